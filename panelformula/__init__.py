@@ -1,8 +1,8 @@
 """Econometrics for large panels whose units share unobserved shocks."""
 
-from panelformula import datasets, simulate
+from panelformula import datasets, old_paths, simulate
 from panelformula.api import panel
-from panelformula.data.reading import read_data
+from panelformula.data.files.reading import read_data
 from panelformula.data.reshaping import balance, wide_to_panel
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import (
@@ -15,22 +15,24 @@ from panelformula.errors import (
     PanelError,
     PanelWarning,
 )
-from panelformula.models.base import PanelModel
-from panelformula.models.least_squares import (
+from panelformula.estimators.series_memory import fracdiff, local_whittle
+from panelformula.long_memory.model import LongMemory
+from panelformula.mean.model import (
     CommonCorrelatedEffects,
     InteractiveEffects,
     LeastSquares,
 )
-from panelformula.models.long_memory import LongMemory
-from panelformula.models.memory_tools import fracdiff, local_whittle
-from panelformula.models.nonstationary import NonstationaryPanel
-from panelformula.models.portfolio import PortfolioPolicy
-from panelformula.models.quantile import FactorQuantile, PanelQuantile
-from panelformula.models.volatility import realized_volatility, volatility_factors
+from panelformula.nonstationary.model import NonstationaryPanel
+from panelformula.portfolio.model import PortfolioPolicy
+from panelformula.portfolio.volatility import realized_volatility, volatility_factors
+from panelformula.quantile.model import FactorQuantile, PanelQuantile
 from panelformula.report import plot
 from panelformula.report.comparison import compare
 from panelformula.results.base import PanelResults
+from panelformula.results.model import PanelModel
 from panelformula.simulate.experiment import monte_carlo
+
+old_paths.install()
 
 __version__ = "0.1.0"
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from panelformula import __version__, datasets
 from panelformula.api import build_panel
-from panelformula.data.reading import read_data
+from panelformula.data.files.reading import read_data
 from panelformula.errors import DataError, FormulaError, PanelError, list_some, suggest
 
 _FILE_OPTIONS = ("encoding", "sep", "decimal", "header", "sheet")

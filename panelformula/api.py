@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from panelformula.data.columns import as_frame
+from panelformula.dispatch import build_model, choose_route
 from panelformula.formula.clauses import parse_formula
 from panelformula.formula.design import Design
 from panelformula.formula.terms import parse_terms
-from panelformula.models.dispatch import build_model, choose_route
 
 
 def panel(

@@ -11,8 +11,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from panelformula.data.cells import is_missing_marker
-from panelformula.data.reading import read_data
+from panelformula.data.files.cells import is_missing_marker
+from panelformula.data.files.reading import read_data
 from panelformula.data.time_labels import is_date
 from panelformula.errors import DataError
 from panelformula.numerics.arrays import Floats

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelformula.data.cells import read_mixed_cells
 from panelformula.data.columns import as_frame, take_column
+from panelformula.data.files.cells import read_mixed_cells
 from panelformula.data.index import PanelIndex, build_index, find_keys, require_column
 from panelformula.data.time_labels import is_date
 from panelformula.errors import DataError, DataWarning, list_some, warn

@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from panelformula.data.panel import PanelData
-from panelformula.errors import EstimationError
+from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
 from panelformula.estimators.screening import rounding_floor
+
+
+def cce_effects(names: str | Sequence[str]) -> Effects:
+    """Return the effects of a CCE model, which always has unit intercepts."""
+    effects = Effects.named(names)
+    if effects.time:
+        raise PanelError(
+            "cce() cannot have time effects, which are a special case of its averages. Use "
+            "| cce() alone, or | fe(entity, time) | factors(2)."
+        )
+    return replace(effects, entity=True)
 
 
 def fit_cce(panel: PanelData, effects: Effects, lags: int | None, mean_group: bool) -> Estimate:

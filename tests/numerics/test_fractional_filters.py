@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, special
 
-from panelformula.numerics import arfima
-from panelformula.numerics.chebyshev import gram_curves
+from panelformula.long_memory import arfima
+from panelformula.long_memory.chebyshev import gram_curves
 from panelformula.numerics.fractional import fractional_difference, log_difference
 from panelformula.numerics.interval_search import minimise
 from panelformula.numerics.unit_regressions import sweep

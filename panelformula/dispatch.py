@@ -1,0 +1,121 @@
+"""One table from a formula's clauses to a model class."""
+
+from __future__ import annotations
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+from panelformula.errors import DataError, FormulaError, PanelError, suggest
+from panelformula.formula.clauses import GRAMMAR, Clause, Specification
+from panelformula.formula.design import Design
+from panelformula.formula.source import Span
+from panelformula.long_memory.model import LongMemory
+from panelformula.mean.model import (
+    CommonCorrelatedEffects,
+    InteractiveEffects,
+    LeastSquares,
+)
+from panelformula.nonstationary.model import NonstationaryPanel
+from panelformula.portfolio.model import PortfolioPolicy
+from panelformula.quantile.model import FactorQuantile, PanelQuantile
+from panelformula.results.model import FromFormula, PanelModel
+
+
+@dataclass(frozen=True)
+class Route:
+    """A class, the clauses that select it, those that may join them, and why no others may."""
+
+    model: type[PanelModel]
+    needs: tuple[str, ...]
+    allows: tuple[str, ...]
+    reason: str = ""
+
+
+_ONE_PROXY = "factors() and cce() are rival ways to remove the same shocks"
+
+#: The first route whose clauses are all present is taken.
+ROUTES = (
+    Route(PortfolioPolicy, ("portfolio",), (), "a policy maximises utility; it is no regression"),
+    Route(
+        LongMemory,
+        ("long_memory",),
+        ("fe", "factors", "mean_group"),
+        "it models the mean, and removes the common shocks in its own way",
+    ),
+    Route(
+        NonstationaryPanel,
+        ("nonstationary",),
+        ("fe",),
+        "it is the pooled mean regression with entity effects, and has unit_params already",
+    ),
+    Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY),
+    Route(PanelQuantile, ("quantile",), ("fe", "cce", "mean_group")),
+    Route(InteractiveEffects, ("factors",), ("fe", "mean_group"), _ONE_PROXY),
+    Route(CommonCorrelatedEffects, ("cce",), ("fe", "mean_group")),
+    Route(LeastSquares, (), ("fe", "mean_group")),
+)
+
+
+def choose_route(specification: Specification) -> Route:
+    """Return the route for these clauses, or refuse them with the nearest formula that works."""
+    clauses = specification.clauses
+    route = next(route for route in ROUTES if set(route.needs) <= clauses.keys())
+    kept = [clause for name, clause in clauses.items() if name in route.needs + route.allows]
+    for clause in clauses.values():
+        if clause not in kept:
+            nearest = " | ".join([specification.terms.text, *(other.span.text for other in kept)])
+            raise clause.span.error(
+                f"No estimator combines {clause.name}() with {route.needs[0]}(): {route.reason}. "
+                f"The nearest formula that works is {nearest!r}."
+            )
+    return route
+
+
+def build_model(route: Route, specification: Specification, design: Design) -> PanelModel:
+    """Pass the clauses' arguments to the route's class as keywords."""
+    accepted = inspect.signature(route.model).parameters
+    options: dict[str, Any] = {}
+    for clause in specification.clauses.values():
+        for option in clause.arguments.keys() - accepted.keys():
+            raise clause.span.error(
+                f"{option}= does not apply to this model ({route.model.__name__}); remove it, or "
+                "add the clause that it goes with."
+            )
+        options |= clause.arguments
+        # A clause that does not select the class, and takes no unnamed argument, is a switch.
+        if clause.name in accepted and GRAMMAR[clause.name].positional is None:
+            options[clause.name] = True
+    if "fe" in specification.clauses:
+        options["effects"] = _effect_roles(specification.clauses["fe"], design)
+    source = FromFormula(" ".join(specification.terms.formula.split()), design)
+    try:
+        return route.model(source, **options)
+    except (DataError, FormulaError):
+        raise
+    except PanelError as error:
+        raise _blame(str(error), specification).error(str(error)) from None
+
+
+def _effect_roles(clause: Clause, design: Design) -> tuple[str, ...]:
+    """Translate the index columns' own names into "entity" and "time"."""
+    roles = {"entity": "entity", "time": "time", "trend": "trend"}
+    roles |= {str(design.entity.name): "entity", str(design.time.name): "time"}
+    given = clause.arguments["effects"]
+    names = given if isinstance(given, tuple) else (given,)
+    for name in names:
+        if name not in roles:
+            raise clause.span.error(
+                f"{name!r} is neither a clause nor an effect.{suggest(name, [*roles, *GRAMMAR])} "
+                f"The effects are {', '.join(roles)}; for other groups, add C(...) to the terms."
+            )
+    return tuple(roles[name] for name in names)
+
+
+def _blame(message: str, specification: Specification) -> Span:
+    """Return the span of the clause whose option an error names."""
+    clauses = list(specification.clauses.values())
+    for clause in clauses:
+        if any(word in message for word in [*clause.arguments, f"{clause.name}("]):
+            return clause.span
+    return clauses[-1].span if clauses else specification.terms

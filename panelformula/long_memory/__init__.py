@@ -1,0 +1,1 @@
+"""Fractionally integrated panels (Ergemen 2015)."""

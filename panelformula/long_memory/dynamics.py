@@ -1,0 +1,205 @@
+"""The two estimators of the errors' memory: restricted likelihood, and conditional squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import zeta
+
+from panelformula.long_memory.arfima import (
+    asymptotic_information,
+    filter_backwards,
+    filter_units,
+    impulse_response,
+    score_weights,
+    whitening_weights,
+)
+from panelformula.long_memory.sample import MemoryOptions, MemorySample
+from panelformula.long_memory.search import Deviance, Dynamics
+from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks, invert_gram
+from panelformula.numerics.components import principal_components
+from panelformula.numerics.fractional import Filter
+from panelformula.numerics.projection import orthonormalise
+from panelformula.numerics.unit_regressions import mix_units, regress_units, squares
+
+# The rounds stop when θ moves by less than this over √nobs: a small share of its standard error.
+_TOLERANCE = 0.05
+_STEPS_PER_ROUND = 2
+# Reweighting for ever would let one unit's variance sink to zero, as in factor analysis.
+_REWEIGHTED_ROUNDS = 2
+# One series' likelihood is skewed, which biases δ̂ by −3ζ(3)/(ζ(2)²T). Pooling divides that by N,
+# but a mean group keeps it.
+_UNIT_BIAS = 3 * zeta(3) / zeta(2) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryFit:
+    """θ for the panel and for each unit."""
+
+    pooled: Dynamics
+    influence: Floats  # (N, p + 1): each unit's contribution to the pooled θ̂ − θ
+    cov: Floats  # of the pooled θ̂, from the information matrix
+    units: Dynamics
+    unit_cov: Floats  # (N, p + 1, p + 1)
+    proxies: pd.DataFrame  # (T, r): what stands in for the factors, in levels
+
+
+def fit_css(
+    sample: MemorySample, pooled_resid: Floats, unit_resid: Floats, options: MemoryOptions
+) -> MemoryFit:
+    """Minimise the squares of λ(L; δ − δ*, ξ) times the prewhitened, projected residuals.
+
+    Ergemen (2015), sections 1.3, 1.3.1 and 1.4.1. The covariances are those of Theorems 2 and 3.
+    """
+    mask, counts, base = sample.mask, sample.lengths - 1, options.prewhiten
+    deviance = Deviance.of(unit_resid[None], mask, base, counts, options)
+    units = deviance.minimise(pooled=False)
+    if sample.panel.terms:
+        deviance = Deviance.of(pooled_resid[None], mask, base, counts, options)
+    pooled = deviance.with_one_variance().minimise(pooled=False)
+
+    length = mask.shape[1]
+    shocks = filter_units(pooled_resid, whitening_weights(pooled.theta, length, base), mask)
+    slopes = [filter_units(shocks, chi, mask) for chi in score_weights(pooled.theta, length)]
+    scores = np.einsum("knt,nt->nk", slopes, shocks) * counts.sum() / squares(shocks).sum()
+    cov = invert_gram(asymptotic_information(pooled.theta)[0]) / counts.sum()
+    unit_cov = invert_gram(asymptotic_information(units.theta)) / counts[:, None, None]
+    return MemoryFit(pooled, -scores @ cov, cov, units, unit_cov, sample.averages)
+
+
+def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
+    """Alternate the restricted likelihood given the factors with principal components given θ.
+
+    Each unit's intercept, trend, slopes and loadings are fitted after filtering, and the
+    likelihood allows for them. So neither the initial shock nor a persistent factor is left in
+    the residuals, which is what biases the conditional sum of squares.
+    """
+    panel, variables = sample.panel, sample.variables()
+    factors = np.empty((panel.n_periods, 0))
+    # Unscaled, one volatile unit would be taken for the factor.
+    series, df = _orthogonal_differences(sample, variables, factors)
+    scales = np.sqrt(squares(series[0]) / df)
+    theta, settled = np.eye(1, options.ar + 1), False
+    for completed in range(options.max_iter):
+        for _ in range(_STEPS_PER_ROUND if options.n_factors else 0):
+            factors, fresh = _update_factors(sample, variables, factors, scales, theta, options)
+            scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
+        series, df = _orthogonal_differences(sample, variables, factors)
+        deviance = Deviance.of(series, sample.mask, 1, df, options)
+        pooled = deviance.minimise(pooled=True)
+        change, theta = np.abs(pooled.theta - theta).max(), pooled.theta
+        settled = not options.n_factors or (completed > 0 and change < _TOLERANCE / panel.nobs**0.5)
+        if settled:
+            break
+    pooled = replace(pooled, converged=pooled.converged and settled)
+    units = deviance.minimise(pooled=False)
+    if not options.ar:
+        corrected = units.theta + (~units.at_bound * _UNIT_BIAS / sample.lengths)[:, None]
+        units = replace(units, theta=np.minimum(corrected, options.bounds[1]))
+
+    scores, information = _likelihood_terms(series, sample.mask, df, theta)
+    # The residuals of N units span only N − r series.
+    inflation = panel.n_entities / (panel.n_entities - options.n_factors)
+    inverse = invert_gram(information.sum(axis=0))
+    unit_cov = invert_gram(_likelihood_terms(series, sample.mask, df, units.theta)[1])
+    names = [f"factor{number + 1}" for number in range(options.n_factors)]
+    proxies = pd.DataFrame(_standardised(factors), panel.time.labels, names)
+    influence = -scores @ inverse * np.sqrt(inflation)
+    return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, proxies)
+
+
+def _standardised(factors: Floats) -> Floats:
+    """Centre the factors and rotate them to F'F/T = I, each keeping its sign."""
+    basis, triangle = np.linalg.qr(factors - factors.mean(axis=0))
+    return basis * np.where(np.diag(triangle) < 0, -1, 1) * np.sqrt(len(factors))
+
+
+def _orthogonal_differences(
+    sample: MemorySample, variables: Floats, factors: Floats
+) -> tuple[Floats, Integers]:
+    """Return the response net of its regressors, then an orthonormal basis of these; and the df.
+
+    The deviance is the same for any such basis, and is best conditioned in this one.
+    """
+    own = np.concatenate([variables[1:], sample.basis(factors, constant=True)])
+    own = sample.differences(own)
+    fit = regress_units(sample.differences(variables[:1]), own)
+    return np.concatenate([fit.resid, mix_units(own, fit.root)]), sample.lengths - fit.rank
+
+
+def _update_factors(
+    sample: MemorySample,
+    variables: Floats,
+    factors: Floats,
+    scales: Floats,
+    theta: Floats,
+    options: MemoryOptions,
+) -> tuple[Floats, Floats]:
+    """Return the principal components of the whitened, scaled errors, in levels; and new scales."""
+    panel, count = sample.panel, factors.shape[1]
+    weights = whitening_weights(theta, panel.n_periods)
+    stacked = np.concatenate([variables, sample.basis(factors, constant=True)])
+    whitened = filter_units(stacked, weights[:, : sample.mask.shape[1]], sample.mask)
+    fit = regress_units(whitened[:1], whitened[1:])
+    errors = sample.to_calendar(fit.resid[0]) / scales[:, None]
+    if count:
+        loadings = fit.coefs[:, -count:, 0] / scales[:, None]
+        fixed = np.vstack([np.ones(panel.n_periods), sample.common(factors[:, :0]).T])
+        span, _ = orthonormalise(Filter(fixed).convolve(weights).T)
+        shocks = Filter(factors.T).convolve(weights).T
+        if not panel.is_balanced:
+            errors += ~panel.mask * (loadings @ _period_step(errors, loadings, panel.mask).T)
+        errors += loadings @ (shocks - span @ (span.T @ shocks)).T
+    shocks, loadings = principal_components(errors, options.n_factors)
+
+    # A unit pulls the factors towards itself by its leverage, which shrinks its residuals.
+    leverage = squares(orthonormalise(loadings)[0])
+    left = squares((errors - loadings @ shocks.T) * panel.mask)
+    variance = left / (sample.lengths - fit.rank) / np.maximum(1 - leverage, 0.01)
+    levels = Filter(shocks.T).convolve(impulse_response(theta, panel.n_periods)).T
+    return levels, scales * np.sqrt(np.maximum(variance, 1e-12 * variance.max()))
+
+
+def _period_step(errors: Floats, loadings: Floats, mask: Booleans) -> Floats:
+    """Regress each period's residuals on the loadings, (T, r), to fill the empty cells better.
+
+    One average unit is added as damping, for periods that have few.
+    """
+    outer = loadings[:, :, None] * loadings[:, None, :]
+    grams = np.tensordot(mask.T.astype(float), outer, axes=1) + outer.mean(axis=0)
+    return np.einsum("tab,tb->ta", invert_gram(grams), errors.T @ loadings)
+
+
+def _likelihood_terms(
+    series: Floats, mask: Booleans, df: Integers, theta: Floats
+) -> tuple[Floats, Floats]:
+    """Return each unit's gradient of half the deviance, and its expected information.
+
+    With C_k the filter χ_k, S_k = C_k + C_k', and M = I − QQ' the projection off the regressors,
+    they are e'C_k e/σ² + tr(Q'C_k Q) and tr(M S_k M S_l)/2 − tr(M S_k) tr(M S_l)/(2 df).
+    """
+    (n_units, length), size = mask.shape, theta.shape[1]
+    scores, information = np.empty((n_units, size)), np.empty((n_units, size, size))
+    for units in blocks(n_units, size * len(series) * length):
+        own, inside = theta if len(theta) == 1 else theta[units], mask[units]
+        whitened = filter_units(series[:, units], whitening_weights(own, length, 1), inside)
+        fit = regress_units(whitened[:1], whitened[1:])
+        shocks, basis = fit.resid[0], mix_units(whitened[1:], fit.root)
+        chi = score_weights(own, length)
+        moved = (
+            Filter(basis).convolve(chi[:, None]) + filter_backwards(basis, chi[:, None])
+        ) * inside
+        inner = np.einsum("kant,bnt->nkab", moved, basis)
+        trace = np.einsum("nkaa->nk", inner)
+        products = np.einsum("knt,nt->nk", Filter(shocks).convolve(chi), shocks)
+        scores[units] = products * (df[units] / squares(shocks))[:, None] + trace / 2
+        pairs = np.maximum(inside.sum(axis=1, keepdims=True) - np.arange(length), 0)
+        information[units] = (
+            np.einsum("knt,lnt->nkl", chi * pairs, chi)
+            - np.einsum("kant,lant->nkl", moved, moved)
+            + np.einsum("nkab,nlab->nkl", inner, inner) / 2
+            - trace[:, :, None] * trace[:, None, :] / (2 * df[units, None, None])
+        )
+    return scores, information

@@ -1,0 +1,196 @@
+"""The options and the sample of a long-memory model, with each unit on its own clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelformula.data.panel import PanelData
+from panelformula.errors import EstimationError, list_some
+from panelformula.estimators.estimate import Note
+from panelformula.estimators.screening import drop_thin, screen_terms
+from panelformula.long_memory.arfima import filter_units
+from panelformula.numerics.arrays import Booleans, Floats, Integers
+from panelformula.numerics.interval_search import MAX_ITER, Bounds
+from panelformula.numerics.projection import project
+from panelformula.numerics.unit_regressions import regress_units, squares
+
+_ROUNDING = 1e-14  # the share of a sum of squares below which a remainder is rounding error
+_SPARE = 3  # observations that a unit needs beyond its own parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class MemoryOptions:
+    """The checked arguments of `LongMemory`."""
+
+    method: str
+    ar: int
+    n_factors: int
+    bounds: Bounds
+    ar_bound: float
+    prewhiten: float
+    gls: bool
+    system: bool
+    newton: bool
+    common_memory: bool
+    endogenous: bool
+    trend: bool
+    mean_group: bool
+    max_iter: int = MAX_ITER
+
+    @property
+    def dynamic_names(self) -> tuple[str, ...]:
+        """The names of θ = (δ, ξ')'."""
+        return ("memory", *(f"ar{lag + 1}" for lag in range(self.ar)))
+
+    def unit_parameters(self, n_regressors: int) -> int:
+        """Count the parameters of the largest regression that a unit has to itself."""
+        proxies = max(self.n_factors, n_regressors + 1) if self.n_factors else 0
+        lags = self.ar * (2 * n_regressors + 2) + n_regressors if self.system else self.ar
+        return 2 + self.trend + proxies + n_regressors + lags
+
+
+@dataclass(frozen=True, eq=False)
+class MemorySample:
+    """A panel without gaps. The truncated filter starts where a unit does, so that is t = 0."""
+
+    panel: PanelData
+    mask: Booleans  # (N, L), true for the first T_i places
+    observed: pd.DataFrame  # (T, m): regressors that the units share, in levels
+    averages: pd.DataFrame  # (T, K + 1): cumulated average differences; no columns without factors
+    trend: bool
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def lengths(self) -> Integers:
+        """Each unit's number of observations."""
+        return self.panel.unit_counts
+
+    def from_calendar(self, values: Floats) -> Floats:
+        """Move (..., N, T) values to the units' clocks, less each unit's first value."""
+        if self.panel.is_balanced:
+            return values - values[..., :1]
+        own = np.zeros((*values.shape[:-2], *self.mask.shape))
+        own[..., self.mask] = values[..., self.panel.mask]
+        return (own - own[..., :1]) * self.mask
+
+    def to_calendar(self, own: Floats) -> Floats:
+        """Move (N, L) values back to the panel's grid."""
+        grid = np.zeros(self.panel.mask.shape)
+        grid[self.panel.mask] = own[self.mask]
+        return grid
+
+    def variables(self) -> Floats:
+        """Return the response and the regressors, (K + 1, N, L)."""
+        return self.from_calendar(np.concatenate([self.panel.y[None], self.panel.x]))
+
+    def common(self, proxies: Floats) -> Floats:
+        """Return the (T, m) series with unit coefficients: trend, observed series, proxies."""
+        trend = [self.panel.time.positions[:, None]] if self.trend else []
+        return np.hstack([*trend, self.observed.to_numpy(dtype=float), proxies])
+
+    def basis(self, proxies: Floats, *, constant: bool = False) -> Floats:
+        """Return `common` on the units' clocks as (m, N, L), after a constant if asked."""
+        series = self.common(proxies).T[:, None]
+        own = self.from_calendar(np.broadcast_to(series, (len(series), *self.panel.mask.shape)))
+        return np.concatenate([self.mask[None], own]) if constant else own
+
+    def differences(self, levels: Floats) -> Floats:
+        """Return the first differences of (..., N, L) series that are zero before they start."""
+        return np.diff(levels, prepend=0) * self.mask
+
+    def defactored(self, weights: Floats) -> tuple[Floats, Integers]:
+        """Filter the variables and project them off the filtered averages; count what is left."""
+        basis = filter_units(self.basis(self.averages.to_numpy()), weights, self.mask)
+        fit = regress_units(filter_units(self.variables(), weights, self.mask), basis)
+        return fit.resid, self.lengths - 1 - fit.rank
+
+
+def prepare_sample(panel: PanelData, options: MemoryOptions) -> MemorySample:
+    """Set the common regressors aside, and leave out the units and terms that cannot be used."""
+    panel = panel.without_intercept()
+    panel.require_no_gaps("A long-memory model")
+    while True:
+        panel = drop_thin(panel, options.unit_parameters(len(panel.terms)) + _SPARE)
+        if panel.n_entities <= options.n_factors:
+            raise EstimationError(
+                f"{options.n_factors} factor(s) need more than {options.n_factors} unit(s), but "
+                f"the sample has {panel.n_entities}. Lower n_factors; 0 removes no common shock."
+            )
+        sample, failures = _screen(_with_common_series(panel, options), options)
+        if not failures:
+            return sample
+        reason, failed = failures[0]
+        panel = panel.keep(~failed[:, None], reason)
+
+
+def average_path(panel: PanelData, values: Floats, known: Floats) -> Floats:
+    """Cumulate the average differences of (N, T) values, net of (T, m) known series.
+
+    Averaging differences keeps the units' intercepts from making jumps as they come and go, and
+    netting does the same for their trends and their coefficients on observed series.
+    """
+    paired = panel.mask[:, 1:] & panel.mask[:, :-1]
+    changes = np.diff(values) * paired
+    net = project([changes], paired, np.diff(known, axis=0)).resid[0] if known.size else changes
+    means = net.sum(axis=0) / np.maximum(paired.sum(axis=0), 1)
+    # The average of a variable that is demeaned by period is rounding error, and no proxy.
+    means *= squares(means) > _ROUNDING * squares(changes).mean()
+    return np.append(0, means.cumsum())
+
+
+def _with_common_series(panel: PanelData, options: MemoryOptions) -> MemorySample:
+    """Set aside the regressors that all units share, and average the other variables."""
+    nothing = pd.DataFrame(index=panel.time.labels)
+    mask = np.arange(panel.unit_counts.max()) < panel.unit_counts[:, None]
+    if not options.n_factors:
+        return MemorySample(panel, mask, nothing, nothing, options.trend)
+    paths = {name: _shared_path(panel, x) for name, x in zip(panel.names, panel.x, strict=True)}
+    observed = {name: path for name, path in paths.items() if path is not None}
+    panel = panel.keep_terms(np.array([name not in observed for name in paths], dtype=bool))
+    sample = MemorySample(
+        panel, mask, pd.DataFrame(observed, nothing.index), nothing, options.trend
+    )
+    known = sample.common(np.empty((panel.n_periods, 0)))
+    pairs = zip((panel.response.name, *panel.names), (panel.y, *panel.x), strict=True)
+    averages = {f"mean({name})": average_path(panel, grid, known) for name, grid in pairs}
+    return replace(sample, averages=pd.DataFrame(averages, nothing.index))
+
+
+def _shared_path(panel: PanelData, values: Floats) -> Floats | None:
+    """Return a regressor's average path if that explains all of its changes."""
+    path = average_path(panel, values, np.empty(0))
+    paired = panel.mask[:, 1:] & panel.mask[:, :-1]
+    changes = np.diff(values) * paired
+    left = project([changes], paired, np.diff(path)[:, None]).resid
+    return path if squares(left).sum() < _ROUNDING * squares(changes).sum() else None
+
+
+def _screen(
+    sample: MemorySample, options: MemoryOptions
+) -> tuple[MemorySample, list[tuple[str, Booleans]]]:
+    """Drop the terms that are not identified, and flag the units that are not, by reason."""
+    raw = sample.differences(sample.variables())
+    net = regress_units(raw, sample.differences(sample.basis(sample.averages.to_numpy()))).resid
+    net *= (squares(net) > _ROUNDING * squares(raw))[..., None]
+    kept, notes = screen_terms(sample.panel, net[1:])
+    fit = regress_units(net[:1], net[1:][kept])
+    exact = squares(fit.resid[0]) <= _ROUNDING * squares(raw[0])
+    if exact.all():
+        raise EstimationError(
+            "The effects, regressors and cross-section averages fit the response exactly, so "
+            "it has no residual whose memory could be estimated. Use a smaller model."
+        )
+    failures = {"in units with constant residuals": exact}
+    if options.mean_group or options.system:
+        failures["in units whose own slopes are not identified"] = fit.rank < kept.sum()
+    if len(sample.observed.columns):
+        text = (
+            f"{list_some(sample.observed.columns)}: common to all units, so each unit has its own "
+            "coefficient, which is projected out with the common shocks; see .loadings."
+        )
+        notes += (Note(text),)
+    screened = replace(sample, panel=sample.panel.keep_terms(kept), notes=notes)
+    return screened, [(reason, units) for reason, units in failures.items() if units.any()]

@@ -1,0 +1,1 @@
+"""Mean regressions: additive effects, cross-section averages and estimated factors."""

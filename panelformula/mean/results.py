@@ -1,0 +1,280 @@
+"""Results of mean regressions."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from panelformula.data.panel import INTERCEPT
+from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.errors import InferenceWarning, PanelError, warn
+from panelformula.estimators.cce import fit_cce
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Estimator, Note
+from panelformula.estimators.factor_count import check_factor_options, choose_factors
+from panelformula.estimators.interactive import fit_untransformed
+from panelformula.estimators.least_squares import fit_pooled, unit_fits
+from panelformula.inference.covariance import estimate_covariance
+from panelformula.mean import hausman
+from panelformula.mean.analytical_bias import (
+    analytically_corrected,
+    correct_analytically,
+    default_feedback_lags,
+)
+from panelformula.numerics.arguments import check_choice, check_integer, check_number
+from panelformula.numerics.arrays import Floats
+from panelformula.results.base import announce
+from panelformula.results.diagnosed import DiagnosedResults
+
+_TWO_WAY = Effects(entity=True, time=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeastSquaresResults(DiagnosedResults):
+    """A fitted mean regression: pooled, fixed effects, mean group, CCE or factors."""
+
+    #: The estimator's name, where it is not the model's own: `pretest` may switch it.
+    _title: str | None = None
+
+    def _unit_estimates(self) -> tuple[Floats, Floats]:
+        if self._estimate.mean_group:
+            return super()._unit_estimates()
+        fits = unit_fits(self._original)
+        return fits.params, fits.cov
+
+    @property
+    def ssr(self) -> float:
+        """The sum of squared residuals."""
+        return float(np.vdot(self._estimate.resid, self._estimate.resid))
+
+    @property
+    def _is_centred(self) -> bool:
+        return bool(self.effects) or INTERCEPT in self._estimate.names
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the response's variation that the whole fit explains.
+
+        As in statsmodels, the variation is about zero if there is no intercept or effect.
+        """
+        y = self._estimate.panel.y[self._estimate.panel.mask]
+        return self._explained(y - y.mean() * self._is_centred)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """``rsquared``, adjusted for all parameters, effects and factors included."""
+        return 1 - (1 - self.rsquared) * (self.nobs - self._is_centred) / self.df_resid
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share that the regressors explain of what the effects and factors leave."""
+        panel, parts = self._estimate.panel, self._estimate.components
+        if not self.effects and self._estimate.shocks == "none":
+            return self.rsquared
+        factors = None if self._estimate.shocks == "none" else parts.factors
+        return self._explained(Effects.of(parts).remove([panel.y], panel, factors).resid)
+
+    def _explained(self, variation: Floats) -> float:
+        total = float(np.vdot(variation, variation))
+        return 1 - self.ssr / total if total > 0 else np.nan
+
+    def _facts(self) -> dict[str, Any]:
+        fit = f"{self.rsquared:.4f} (adjusted {self.rsquared_adj:.4f}"
+        return super()._facts() | {"R-squared": f"{fit}, within {self.rsquared_within:.4f})"}
+
+    def _heading(self) -> str:
+        return self._title or super()._heading()
+
+    def bias_corrected(self, method: str | None = None, *, bandwidth: int | None = None) -> Self:
+        """Return results with the incidental-parameter bias removed.
+
+        Parameters
+        ----------
+        method : {"analytical", "jackknife"}, optional
+            The default is analytical for pooled fits with factors, and else the jackknife.
+            The analytical correction is β̂ − B/N − C/T (Kapetanios, Serlenga and Shin 2023,
+            section 9), with Moon and Weidner's (2017) term for predetermined regressors. The
+            jackknife is 2β̂ − (β̂₁ + β̂₂)/2 over halves in time (Dhaene and Jochmans 2015); with
+            factors it halves the units too.
+        bandwidth : int, optional
+            The last lag in Moon and Weidner's term. The default is ⌈T^(1/3)⌉ + 1 if the
+            response's past is a regressor, and else 0; give it for other feedback.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> formula = "log(gsp / emp) ~ log(pc / emp) - 1 | factors(2)"
+        >>> results = pfm.panel(formula, pfm.datasets.load("produc"), "state", "year").fit()
+        >>> results.bias_corrected().params.round(4).to_dict()
+        {'log(pc / emp)': 0.1065}
+        """
+        self._refuse_second_correction()
+        estimate, options = self._estimate, self._covariance.options
+        has_formula = not estimate.mean_group and estimate.shocks != "cce"
+        if method is None:
+            method = "analytical" if has_formula and estimate.shocks == "factors" else "jackknife"
+        if check_choice("method", method, ("analytical", "jackknife")) == "jackknife":
+            if bandwidth is not None:
+                raise PanelError('bandwidth= goes with method="analytical", not the jackknife.')
+            # These two have no form in terms of the combined influence terms.
+            nearest = {"unadjusted": "robust", "nonparametric": "clustered"}
+            if not estimate.mean_group:
+                options = replace(options, cov_type=nearest.get(options.cov_type, options.cov_type))
+            return self._jackknifed(options)
+        if not has_formula:
+            raise PanelError(
+                'CCE and mean-group fits have no analytical correction; use "jackknife".'
+            )
+        lags = default_feedback_lags(estimate.panel) if bandwidth is None else bandwidth
+        corrected = correct_analytically(estimate, check_integer("bandwidth", lags))
+        if (np.abs(corrected.params - estimate.params) > self.bse.to_numpy()).any():
+            text = (
+                "The correction exceeds a standard error. It removes only the leading bias, so "
+                'these intervals can cover too rarely; compare method="jackknife".'
+            )
+            corrected = replace(corrected, notes=(*corrected.notes, Note(text, InferenceWarning)))
+        refit = functools.partial(analytically_corrected, estimator=self._estimator, lags=lags)
+        name = f"analytical, with feedback up to lag {lags}" if lags else "analytical"
+        return self._corrected(name, corrected, refit, options)
+
+    def test_loadings_correlation(
+        self, cov_type: str = "clustered", *, n_factors: int | str | None = None
+    ) -> HypothesisTest:
+        """Test whether two-way fixed effects are consistent in spite of common factors.
+
+        H = d'V⁻¹d, where d is the difference between the two-way estimate and the
+        bias-corrected one with factors (Kapetanios, Serlenga and Shin 2023).
+
+        Parameters
+        ----------
+        cov_type : {"clustered", "nonparametric"}
+            Their equation (25) or (24). Neither has a small-sample factor.
+        n_factors : int or "auto", optional
+            After a two-way fit: the factors of the rival, which has no intercept or effects.
+            The default is "auto". A fit with factors is its own rival.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> formula = "log(gsp / emp) ~ log(pc / emp) - 1 | factors(2)"
+        >>> results = pfm.panel(formula, pfm.datasets.load("produc"), "state", "year").fit()
+        >>> round(results.test_loadings_correlation().statistic, 4)
+        1.4766
+        """
+        return self._compare_with_factors(cov_type, n_factors)[0]
+
+    def pretest(
+        self,
+        cov_type: str = "clustered",
+        *,
+        alpha: float = 0.05,
+        n_factors: int | str | None = None,
+    ) -> Self:
+        """Return the two-way fit, or the corrected fit with factors if the test rejects it.
+
+        This is the pretest estimator of Kapetanios, Serlenga and Shin (2023, section 4.5), with
+        `test_loadings_correlation` at level ``alpha``. Its standard errors ignore the choice.
+        """
+        check_number("alpha", alpha, 0, 1)
+        test, two_way, rival = self._compare_with_factors(cov_type, n_factors)
+        if test.pvalue < alpha:
+            chosen = self._refitted(*rival, "interactive effects").bias_corrected("analytical")
+        else:
+            chosen = self._refitted(*two_way, "two-way fixed effects")
+        note = Note(
+            f"Chosen by the loadings correlation test at level {alpha:g} (statistic "
+            f"{test.statistic:.4f}, p-value {test.pvalue:.4f}). Standard errors ignore this choice."
+        )
+        return replace(
+            chosen, _estimate=replace(chosen._estimate, notes=(*chosen._estimate.notes, note))
+        )
+
+    def test_additive_effects(
+        self, method: str | None = None, *, n_factors: int | str | None = None
+    ) -> HypothesisTest:
+        """Test additive against interactive effects, by comparing slopes.
+
+        Parameters
+        ----------
+        method : {"westerlund", "bai"}, optional
+            The default sets two-way fixed effects against pooled CCE (Westerlund 2019). Bai's
+            (2009) test, (16) in Kapetanios, Serlenga and Shin (2023), sets them against the
+            fit with factors; it is often undefined, and warns.
+        n_factors : int or "auto", optional
+            For Bai's test, as in `test_loadings_correlation`.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> formula = "log(gsp / emp) ~ log(pc / emp) | fe(entity, time)"
+        >>> results = pfm.panel(formula, pfm.datasets.load("produc"), "state", "year").fit()
+        >>> results.test_additive_effects().distribution
+        'chi2(1)'
+        """
+        method = check_choice("method", method or "westerlund", ("westerlund", "bai"))
+        two_way, _ = self._two_way("test_additive_effects")
+        if method == "bai":
+            test = hausman.bai_test(two_way, self._with_factors(n_factors)[0])
+            warn(test.notes[0], InferenceWarning)
+            return test
+        if n_factors is not None:
+            raise PanelError('n_factors= goes with method="bai"; Westerlund\'s test needs none.')
+        cce = self._original
+        if cce.shocks != "cce":
+            cce = fit_cce(two_way.panel, Effects(entity=True), None, mean_group=False)
+        return hausman.westerlund_test(two_way, cce)
+
+    def _compare_with_factors(
+        self, cov_type: str, n_factors: int | str | None
+    ) -> tuple[HypothesisTest, tuple[Estimate, Estimator], tuple[Estimate, Estimator]]:
+        check_choice("cov_type", cov_type, ("clustered", "nonparametric"))
+        two_way, rival = self._two_way("test_loadings_correlation"), self._with_factors(n_factors)
+        corrected = correct_analytically(rival[0], default_feedback_lags(rival[0].panel))
+        test = hausman.loadings_correlation_test(two_way[0], rival[0], corrected, cov_type)
+        return test, two_way, rival
+
+    def _two_way(self, test: str) -> tuple[Estimate, Estimator]:
+        estimate = self._original
+        is_two_way = Effects.of(estimate.components) == _TWO_WAY
+        if estimate.mean_group or not (is_two_way or estimate.shocks != "none" or self._choice):
+            raise PanelError(
+                f"{test}() compares pooled estimators; fit with | fe(entity, time) or "
+                "| factors(r), without mean_group()."
+            )
+        estimator = functools.partial(fit_pooled, effects=_TWO_WAY)
+        return estimator(self.model._panel), estimator
+
+    def _with_factors(self, n_factors: int | str | None) -> tuple[Estimate, Estimator]:
+        if self._original.shocks == "factors" and n_factors is None:
+            return self._original, self._estimator
+        panel, count = (
+            self.model._panel.without_intercept(),
+            "auto" if n_factors is None else n_factors,
+        )
+        check_factor_options(count, None, None)
+        if isinstance(count, str):
+            choice = choose_factors(panel, Effects())
+            announce(choice.notes)
+            count = choice.n_factors
+        estimator = functools.partial(fit_untransformed, n_factors=count)
+        estimate = estimator(panel)
+        announce(estimate.notes)
+        return estimate, estimator
+
+    def _refitted(self, estimate: Estimate, estimator: Estimator, title: str) -> Self:
+        covariance = estimate_covariance(
+            estimate, self._covariance.options, estimator, self.model._panel
+        )
+        model = copy.copy(self.model)
+        model.exog_names = list(estimate.names)
+        return type(self)(
+            model,
+            estimate,
+            covariance,
+            _estimator=estimator,
+            _title=f"Pretest estimator: {title}",
+        )

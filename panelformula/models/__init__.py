@@ -1,1 +1,0 @@
-"""The dispatcher and the model classes."""

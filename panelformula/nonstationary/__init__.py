@@ -1,0 +1,1 @@
+"""Panels that mix cointegrating and spurious regressions (Trapani)."""

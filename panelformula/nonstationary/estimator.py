@@ -1,0 +1,254 @@
+"""Panels that mix cointegrating and spurious regressions: y_it = α_i + β_i'x_it + u_it.
+
+The notation follows Trapani. Variables are demeaned by unit; v̂, û and ũ are the residuals of
+the pooled fit, of unit OLS and of unit feasible GLS. Moments are not divided by powers of T,
+so that units may differ in length.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from panelformula.data.panel import PanelData
+from panelformula.errors import DataError, DataWarning, EstimationError, list_some
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.least_squares import fit_pooled
+from panelformula.estimators.screening import rounding_floor
+from panelformula.nonstationary.variogram import (
+    at_lags,
+    pair_counts,
+    variogram,
+    variogram_slope,
+)
+from panelformula.numerics.arrays import (
+    Booleans,
+    Floats,
+    Integers,
+    combine,
+    inverse_root,
+    invert_gram,
+    unit_cross_products,
+)
+from panelformula.numerics.kernels import bartlett_sum
+
+MIN_OBSERVATIONS = 12
+_MIN_PAIRS = 3
+_MAX_SPAN_PER_PERIOD = 4
+#: A stationary series has 2·var(r) = V(∞); above this multiple of V(h/2) a unit is spurious.
+_SPURIOUS_RATIO = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class UnitRegressions:
+    """The pooled fit and each unit's departures from it, on evenly spaced periods."""
+
+    mask: Booleans  # (N, T)
+    x: Floats  # (K, N, T), demeaned
+    pooled_resid: Floats  # (N, T), v̂
+    gram: Floats  # (N, K, K), Q_i = X_i'X_i
+    gram_inverse: Floats  # (N, K, K)
+    #: (N, K, K), G_i = var(X_i'u) for a standard random walk u: the expectation in (3.28).
+    walk_gram: Floats
+    ols_gaps: Floats  # (N, K), δ_i = β̂_i − β̂
+    gls_gaps: Floats  # (N, K), β̃_i − β̂
+
+    @property
+    def lengths(self) -> Integers:
+        """T_i."""
+        return np.count_nonzero(self.mask, axis=1)
+
+    @property
+    def horizons(self) -> Integers:
+        """h_i = ⌊√T_i⌋, the lag beyond which stationary errors count as uncorrelated."""
+        return np.sqrt(self.lengths).astype(int)
+
+    def ols_resid(self) -> Floats:
+        """Return û."""
+        return self.pooled_resid - combine(self.x, self.ols_gaps)
+
+    def gls_resid(self) -> Floats:
+        """Return ũ, in levels."""
+        return self.pooled_resid - combine(self.x, self.gls_gaps)
+
+    def variogram(self, values: Floats) -> Floats:
+        """Return the variograms of (N, T) demeaned values, up to the largest 2h_i."""
+        return variogram(values, self.mask, 2 * int(self.horizons.max()))
+
+    def spurious_covariance(self) -> Floats:
+        """Return Q_i⁻¹G_iQ_i⁻¹, the covariance of β̂_i if u is a standard random walk."""
+        return self.gram_inverse @ self.walk_gram @ self.gram_inverse
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NonstationaryEstimate(Estimate):
+    """The LSDV fit, with the spread of the slopes and the share of spurious regressions."""
+
+    units: UnitRegressions
+    slope_variance: Floats  # (K, K)
+    spurious_fraction: float
+    long_run_variances: Floats  # (N,), of Δu
+    spurious: Booleans  # (N,), by the variogram rule
+    gls_variogram: Floats  # (N, 2h + 1), of ũ
+
+
+def fit_nonstationary(panel: PanelData) -> NonstationaryEstimate:
+    """Return the LSDV slope, with variogram estimates of Σ_β and λ.
+
+    Σ̂_β = cov(β̂_i) − mean(s_i Q_i⁻¹G_iQ_i⁻¹), with s_i the slope of the variogram of ũ, and
+    λ̂ is the share of units with 2·var(ũ_i) > 1.5·V_i(⌊h/2⌋).
+    """
+    pooled, units = _usable_fit(panel)
+    resid = units.gls_resid()
+    curves = units.variogram(resid)
+    growth = variogram_slope(curves, units.horizons)
+    variances = np.einsum("nt,nt->n", resid, resid) / units.lengths
+    spurious = 2 * variances > _SPURIOUS_RATIO * at_lags(curves, units.horizons // 2)
+
+    gaps = units.ols_gaps - units.ols_gaps.mean(axis=0)
+    noise = (growth[:, None, None] * units.spurious_covariance()).mean(axis=0)
+    pooled = replace(pooled, unit_params=pooled.params + units.ols_gaps)
+    return NonstationaryEstimate(
+        **{field.name: getattr(pooled, field.name) for field in fields(pooled)},
+        units=units,
+        slope_variance=gaps.T @ gaps / (len(gaps) - 1) - noise,
+        spurious_fraction=float(spurious.mean()),
+        long_run_variances=growth,
+        spurious=spurious,
+        gls_variogram=curves,
+    )
+
+
+def unit_covariances(estimate: NonstationaryEstimate) -> Floats:
+    """Return the covariance of each β̂_i, (N, K, K), for the class that the unit is in."""
+    units = estimate.units
+    step_variances = at_lags(estimate.gls_variogram, units.horizons) / units.horizons
+    return np.where(
+        estimate.spurious[:, None, None],
+        step_variances[:, None, None] * units.spurious_covariance(),
+        long_run_variances(units.ols_resid(), units.lengths, schwert_lags(units))[:, None, None]
+        * units.gram_inverse,
+    )
+
+
+def long_run_variances(values: Floats, lengths: Integers, lags: int) -> Floats:
+    """Return each unit's uncentred Bartlett variance: Trapani's (3.3) and (3.12)."""
+    return bartlett_sum(values[..., None], lags)[:, 0, 0] / lengths
+
+
+def schwert_lags(units: UnitRegressions) -> int:
+    """Return ⌈12(T/100)^¼⌉ for the median T_i."""
+    return int(np.ceil(12 * (np.median(units.lengths) / 100) ** 0.25))
+
+
+def _usable_fit(panel: PanelData) -> tuple[Estimate, UnitRegressions]:
+    """Fit, leaving out the units whose own regression or variogram does not exist."""
+    _require_dense_axis(panel)
+    notes: tuple[Note, ...] = ()
+    while True:
+        panel, short = _keep_units(panel, _long_enough(panel), "too short")
+        pooled = fit_pooled(panel, Effects(entity=True))
+        units, identified = _regress_units(pooled)
+        panel, degenerate = _keep_units(pooled.panel, identified, "degenerate")
+        notes += short + pooled.notes + degenerate
+        if not degenerate:
+            return replace(pooled, notes=notes), units
+
+
+_CAUSES = {
+    "too short": (
+        f"fewer than {MIN_OBSERVATIONS} observations, or fewer than {_MIN_PAIRS} pairs of them at "
+        "some distance up to 2√T"
+    ),
+    "degenerate": "a constant or collinear regressor, or an exact fit",
+}
+
+
+def _keep_units(panel: PanelData, kept: Booleans, cause: str) -> tuple[PanelData, tuple[Note, ...]]:
+    if kept.sum() < 2:
+        others = "" if kept.all() else f"; the others have {_CAUSES[cause]}"
+        raise EstimationError(
+            f"nonstationary() needs two units with a regression of their own, but has "
+            f"{kept.sum()} of {len(kept)}{others}. Use more units or periods, or fewer terms."
+        )
+    if kept.all():
+        return panel, ()
+    text = (
+        f"{(~kept).sum()} unit(s) are left out for having {_CAUSES[cause]}: "
+        f"{list_some(panel.entities[~kept])}."
+    )
+    return panel.keep(kept[:, None], f"in units that are {cause}"), (Note(text, DataWarning),)
+
+
+def _require_dense_axis(panel: PanelData) -> None:
+    span = np.ptp(panel.time.positions) + 1
+    if span > _MAX_SPAN_PER_PERIOD * panel.n_periods:
+        raise DataError(
+            f"nonstationary() needs at least one period in {_MAX_SPAN_PER_PERIOD} to be observed, "
+            f"but {panel.n_periods:,} periods span {span:,} steps of {panel.time.step}. Check "
+            "time= and freq=."
+        )
+
+
+def _evenly_spaced(values: Floats, panel: PanelData) -> Floats:
+    """Insert zeros for the periods that no unit has, so that a shift is a time lag."""
+    places = panel.time.positions - panel.time.positions[0]
+    if places[-1] + 1 == len(places):
+        return values
+    spread = np.zeros((*values.shape[:-1], places[-1] + 1), dtype=values.dtype)
+    spread[..., places] = values
+    return spread
+
+
+def _long_enough(panel: PanelData) -> Booleans:
+    last_lags = 2 * np.sqrt(panel.unit_counts).astype(int)
+    counts = pair_counts(_evenly_spaced(panel.mask, panel), int(last_lags.max()))
+    fewest = at_lags(np.minimum.accumulate(counts, axis=1), last_lags)
+    return (panel.unit_counts >= MIN_OBSERVATIONS) & (fewest >= _MIN_PAIRS)
+
+
+def _regress_units(pooled: Estimate) -> tuple[UnitRegressions, Booleans]:
+    """Return the units' regressions, and flag those that are identified and not exact."""
+    panel = pooled.panel
+    assert pooled.scores is not None
+    mask, x, resid = (
+        _evenly_spaced(values, panel)
+        for values in (panel.mask, pooled.scores.regressors, pooled.resid)
+    )
+    gram = unit_cross_products(x, x)
+    root, ranks = inverse_root(gram)
+    inverse = root @ root.swapaxes(1, 2)
+    ols_gaps = (inverse @ unit_cross_products(x, resid[None]))[..., 0]
+    own = resid - combine(x, ols_gaps)
+
+    counts = panel.unit_counts[:, None]
+    identified = (
+        (ranks == len(x))
+        & (panel.unit_counts > len(x) + 2)
+        & (np.einsum("nkk->nk", gram) > rounding_floor(panel.x, counts, "nk")).all(axis=1)
+    )
+    # The unit's residuals are found from the pooled ones, and so inherit their rounding.
+    floor = rounding_floor(panel.y[None], counts, "nk") + rounding_floor(resid[None], counts, "nk")
+    identified &= np.einsum("nt,nt->n", own, own) > floor[:, 0]
+
+    gls_gaps = ols_gaps + _cochrane_orcutt(x, own, mask)
+    sums = np.cumsum(x, axis=-1)
+    walk_gram = unit_cross_products(sums, sums)
+    return UnitRegressions(mask, x, resid, gram, inverse, walk_gram, ols_gaps, gls_gaps), identified
+
+
+def _cochrane_orcutt(x: Floats, resid: Floats, mask: Booleans) -> Floats:
+    """Return β̃_i − β̂_i after one Cochrane-Orcutt step (Trapani, footnote 1)."""
+    paired = mask[:, 1:] & mask[:, :-1]
+    earlier = resid[:, :-1] * paired
+    size = np.einsum("nt,nt->n", earlier, earlier)
+    rho = np.einsum("nt,nt->n", earlier, resid[:, 1:]) / np.where(size > 0, size, 1)
+    filtered = np.empty((len(x) + 1, *paired.shape))
+    for values, out in zip([resid, *x], filtered, strict=True):
+        np.subtract(values[:, 1:], rho[:, None] * values[:, :-1], out=out)
+        out *= paired
+        out -= out.sum(axis=1, keepdims=True) / paired.sum(axis=1, keepdims=True) * paired
+    moments = unit_cross_products(filtered[1:], filtered)
+    return (invert_gram(moments[..., 1:]) @ moments[..., :1])[..., 0]

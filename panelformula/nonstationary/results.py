@@ -1,0 +1,252 @@
+"""Results of regressions with integrated variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.errors import InferenceWarning, PanelError, list_some, warn
+from panelformula.estimators.estimate import Note
+from panelformula.nonstationary import hypotheses, no_cointegration
+from panelformula.nonstationary.advice import (
+    COINTEGRATION,
+    NonstationaryDiagnosis,
+    suggest_formulas,
+)
+from panelformula.nonstationary.assumptions import persistent_factor
+from panelformula.nonstationary.estimator import NonstationaryEstimate, unit_covariances
+from panelformula.nonstationary.published import with_printed_estimates
+from panelformula.numerics.arguments import check_choice, check_integer, check_number
+from panelformula.numerics.arrays import Floats
+from panelformula.results.advice import SLOPES, Diagnosis
+from panelformula.results.base import PanelResults
+
+_MOST_LISTED = 20
+_METHOD_NOTES = {
+    "variogram": (
+        "The slope variance and the spurious fraction come from variograms. They depart from "
+        'Trapani\'s estimators, which nonstationary(method="trapani") gives.'
+    ),
+    "trapani": (
+        "As printed, Trapani's estimators are badly biased if some units are cointegrated: the "
+        "slope variance down, and the spurious fraction up. Prefer nonstationary()."
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonstationaryResults(PanelResults):
+    """The LSDV fit of a panel in which slopes may differ and some units may be spurious.
+
+    Attributes
+    ----------
+    method : {"variogram", "trapani"}
+        The source of ``slope_variance``, ``spurious_fraction`` and ``long_run_variances``.
+    unit_params, unit_bse : DataFrame
+        Each unit's OLS slopes. Their standard errors take the unit's class as known: they
+        allow for a random walk in ``spurious_units``, and for serial correlation elsewhere.
+    """
+
+    _estimate: NonstationaryEstimate
+    method: str = field(kw_only=True)
+
+    @property
+    def slope_variance(self) -> float | pd.DataFrame:
+        """σ²_β for one regressor, else the matrix Σ_β. It is not forced to be positive."""
+        variance, names = self._estimate.slope_variance, list(self._estimate.names)
+        if len(names) == 1:
+            return float(variance.item())
+        return pd.DataFrame(variance, index=names, columns=names, copy=True)
+
+    @property
+    def spurious_fraction(self) -> float:
+        """λ, the share of units whose errors have a unit root. Trapani's may leave [0, 1]."""
+        return self._estimate.spurious_fraction
+
+    @property
+    def spurious_units(self) -> pd.Index:
+        """The units that their variograms class as spurious, whatever the ``method``."""
+        return self._estimate.panel.entities[self._estimate.spurious]
+
+    @property
+    def unit_gls_params(self) -> pd.DataFrame:
+        """Each unit's feasible GLS slopes (Trapani, footnote 1), consistent if it is spurious."""
+        return self._by_unit(self._estimate.params + self._estimate.units.gls_gaps)
+
+    @property
+    def long_run_variances(self) -> pd.Series:
+        """Each unit's long-run variance of Δu, which is zero if the unit is cointegrated.
+
+        The variogram estimates scatter on both sides of that zero.
+        """
+        values, entities = self._estimate.long_run_variances, self._estimate.panel.entities
+        return pd.Series(values, index=entities, name="long_run_variances", copy=True)
+
+    def _unit_estimates(self) -> tuple[Floats, Floats]:
+        estimate = self._estimate
+        return estimate.params + estimate.units.ols_gaps, unit_covariances(estimate)
+
+    def bias_corrected(self, method: str | None = None) -> Self:
+        """Return results with Trapani's (3.5): σ̂²_β / (1 − γ̂₂/(nγ̂₃²)), and λ̂ from it.
+
+        The slopes do not change. He gives the correction for one regressor; for several, the
+        same argument is applied to his (3.27).
+
+        Parameters
+        ----------
+        method : {"analytical"}, optional
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> formula = 'y ~ x | nonstationary(method="trapani")'
+        >>> results = pfm.panel(formula, pfm.simulate.trapani(slope_variance=1)).fit()
+        >>> results.bias_corrected().slope_variance > results.slope_variance
+        True
+        """
+        check_choice("method", "analytical" if method is None else method, ("analytical",))
+        if self.method != "trapani":
+            raise PanelError(
+                'bias_corrected() goes with nonstationary(method="trapani"): the default slope '
+                "variance divides by n − 1, and so is free of the bias that it removes."
+            )
+        self._refuse_second_correction()
+        self._require_slopes("bias_corrected")
+        return replace(
+            self,
+            _estimate=with_printed_estimates(self._estimate, corrected=True),
+            correction="analytical, of the slope variance only",
+            uncorrected=self,
+        )
+
+    def test_slope_homogeneity(self, method: str | None = None) -> HypothesisTest:
+        """Test Σ_β = 0, whether or not the units are cointegrated.
+
+        Parameters
+        ----------
+        method : {"variogram", "trapani"}, optional
+            The default sets Σδ_i'Q_iδ_i, the spread of the unit slopes, against what the units'
+            random-walk errors alone would give. Trapani's (3.7) and (3.23) do not hold their
+            level, and warn.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.trapani(slope_variance=0.5)
+        >>> pfm.panel("y ~ x | nonstationary()", data).fit().test_slope_homogeneity().pvalue < 0.01
+        True
+        """
+        method = check_choice("method", method or "variogram", ("variogram", "trapani"))
+        self._require_slopes("test_slope_homogeneity")
+        if method == "trapani":
+            return self._cautioned(hypotheses.trapani_homogeneity_test(self._estimate))
+        return self._cautioned(hypotheses.variogram_test(self._estimate))
+
+    def test_cointegration(
+        self, method: str | None = None, *, lags: int | None = None
+    ) -> HypothesisTest:
+        """Test for cointegration, whether or not the slopes differ.
+
+        Parameters
+        ----------
+        method : {"long-lag", "trapani", "kao", "engle-granger"}, optional
+            The null of the first two is that every unit is cointegrated. The default tests the
+            residuals' autocovariance at a long lag; Trapani's (3.14) and (3.24) do not hold
+            their level, and warn. The null of the others is that no unit is: Kao's (1999)
+            pooled ADF test, and a test for each unit, in ``table``. They need independent units.
+        lags : int, optional
+            The long lag, by default ⌈√(2T)⌉; or the lagged differences in the ADF regressions,
+            by default one for Kao and chosen by AIC for Engle-Granger.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.trapani(spurious_fraction=0.5)
+        >>> pfm.panel("y ~ x | nonstationary()", data).fit().test_cointegration().pvalue < 0.01
+        True
+        """
+        tests = {
+            "long-lag": hypotheses.long_lag_test,
+            "kao": no_cointegration.kao_test,
+            "engle-granger": no_cointegration.engle_granger_test,
+        }
+        method = check_choice("method", method or "long-lag", (*tests, "trapani"))
+        if method == "trapani":
+            if lags is not None:
+                raise PanelError('lags= does not go with method="trapani"; remove it.')
+            self._require_slopes("Trapani's test_cointegration")
+            return self._cautioned(hypotheses.trapani_cointegration_test(self._estimate))
+        if lags is not None:
+            lags = check_integer("lags", lags, minimum=int(method == "long-lag"))
+        return self._cautioned(tests[method](self._estimate, lags))
+
+    def diagnose(self, alpha: float = 0.05) -> Diagnosis:
+        """Run the default tests, and suggest the formulas to try next.
+
+        Neither test gives a verdict if the residuals share a persistent factor.
+
+        Parameters
+        ----------
+        alpha : float
+            The level at which each test is read.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> results = pfm.panel("y ~ x | nonstationary()", pfm.simulate.trapani()).fit()
+        >>> results.diagnose().table["reading"].tolist()
+        ['slopes differ', 'some units spurious']
+        """
+        check_number("alpha", alpha, 0, 1)
+        tests = {SLOPES: self.test_slope_homogeneity()} if self.df_model else {}
+        tests[COINTEGRATION] = self.test_cointegration()
+        has_factor = bool(persistent_factor(self._estimate))
+        suggestions = suggest_formulas(self.model, tests, has_factor, alpha)
+        return NonstationaryDiagnosis(
+            self.model.formula, tests, suggestions, {}, alpha, self._cautions, has_factor
+        )
+
+    @property
+    def _cautions(self) -> tuple[str, ...]:
+        """The assumptions that the fit found broken."""
+        return tuple(n.text for n in self._estimate.notes if n.category is InferenceWarning)
+
+    def _cautioned(self, test: HypothesisTest) -> HypothesisTest:
+        if test.method == "trapani":
+            warn(test.notes[0], InferenceWarning)
+        return replace(test, notes=test.notes + self._cautions)
+
+    def _require_slopes(self, what: str) -> None:
+        if not self._estimate.names:
+            raise PanelError(f"{what}() needs slopes, but this fit has no regressor; add one.")
+
+    def _facts(self) -> dict[str, Any]:
+        fraction = f"{self.spurious_fraction:.4f}"
+        if isinstance(self.uncorrected, NonstationaryResults):
+            fraction += f" (uncorrected {self.uncorrected.spurious_fraction:.4f})"
+        facts = {"Effects": "entity", "Spurious fraction": fraction}
+        if self.method == "variogram":
+            facts["Spurious units"] = list_some(self.spurious_units, _MOST_LISTED) or "none"
+        return facts
+
+    def _tables(self) -> list[pd.DataFrame]:
+        table = {"slope variance": np.diag(self._estimate.slope_variance)}
+        if isinstance(self.uncorrected, NonstationaryResults):
+            table["uncorrected"] = np.diag(self.uncorrected._estimate.slope_variance)
+        for name, slopes in {
+            "OLS": self._estimate.unit_params,
+            "GLS": self.unit_gls_params,
+        }.items():
+            table[f"mean unit {name}"] = np.asarray(slopes).mean(axis=0)
+        return [pd.DataFrame(table, index=list(self._estimate.names))]
+
+    def _notes(self) -> tuple[Note, ...]:
+        notes = (*super()._notes(), Note(_METHOD_NOTES[self.method]))
+        if (np.diag(self._estimate.slope_variance) < 0).any():
+            text = "A negative slope variance means less spread than spurious errors would give."
+            notes += (Note(text),)
+        return notes

@@ -1,0 +1,1 @@
+"""Portfolio policies, and the volatility factors that they use."""

@@ -1,0 +1,180 @@
+"""The options and the ``fit`` that the quantile regressions share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from panelformula.errors import PanelError
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.factor_count import FactorChoice
+from panelformula.estimators.interactive import MAX_ITER, pooled_effects
+from panelformula.inference.covariance import CovarianceOptions
+from panelformula.numerics.arguments import check_flag, check_integer, check_number
+from panelformula.quantile import shocks
+from panelformula.quantile.estimator import FirstStep, QuantileEstimator
+from panelformula.quantile.inference import joint_covariance
+from panelformula.quantile.results import QuantileResults
+from panelformula.quantile.several import MultiQuantileResults
+from panelformula.results.base import announce
+from panelformula.results.model import Endog, Exog, PanelModel
+
+_MOST_QUANTILES = 199
+
+
+class QuantileModel(PanelModel):
+    """A quantile regression; subclasses supply its first step."""
+
+    _pooled_default = "clustered"
+
+    def __init__(
+        self,
+        endog: Endog,
+        exog: Exog,
+        *,
+        quantiles: float | Sequence[float],
+        effects: Effects,
+        mean_group: bool,
+        smooth: bool | None,
+        bandwidth: float | None,
+        penalty: float | None,
+        noncrossing: bool,
+        smooth_by_default: bool = False,
+        **data_options: Any,
+    ) -> None:
+        if bandwidth is not None:
+            bandwidth = check_number("bandwidth", bandwidth, 0)
+        if penalty is not None and (penalty := check_number("penalty", penalty)) < 0:
+            raise PanelError(f"penalty must be zero or more, not {penalty:g}.")
+        if smooth is None:
+            is_plain = not (mean_group or noncrossing) and penalty is None
+            smooth = bandwidth is not None or (smooth_by_default and is_plain)
+        self._family = QuantileEstimator(
+            quantiles=_check_quantiles(quantiles),
+            first_step=shocks.no_shocks,
+            effects=effects,
+            mean_group=check_flag("mean_group", mean_group),
+            smooth=check_flag("smooth", smooth),
+            bandwidth=bandwidth,
+            penalty=penalty,
+            noncrossing=check_flag("noncrossing", noncrossing),
+            max_iter=MAX_ITER,
+        )
+        _check_combination(self._family)
+        super().__init__(endog, exog, **data_options)
+        if mean_group and effects.time:
+            self._family = replace(self._family, effects=pooled_effects(self._panel, effects))
+
+    @abstractmethod
+    def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[FactorChoice | None]]:
+        """Return the first step with its options bound, and how each τ's factors were counted."""
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        *,
+        small_sample: bool = True,
+        cluster: str | Sequence[str] | None = None,
+        bandwidth: int | None = None,
+        replications: int | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        max_iter: int = MAX_ITER,
+    ) -> Any:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            "robust" (or "kernel") is the kernel sandwich, equation (15) of Chen, Shin and Zheng
+            (2023), and the default with factors. "clustered", the default without them, and
+            "driscoll-kraay" add up the same terms by group or over time. Mean groups take
+            "nonparametric". "bootstrap" suits every model, and is the only choice with
+            ``penalty`` or, for common slopes, ``noncrossing``.
+        small_sample, cluster, bandwidth, replications, seed, n_jobs
+            As for `LeastSquares.fit`. This ``bandwidth`` is the last lag of Driscoll-Kraay; the
+            smoothing bandwidth belongs to the model.
+        max_iter : int
+            The limit on the iterations of each stage.
+
+        Returns
+        -------
+        QuantileResults or MultiQuantileResults
+            For one quantile, or for several.
+        """
+        allowed, kind = self._covariance_types()
+        default = "clustered" if cluster else allowed[0]
+        options = CovarianceOptions(
+            "robust" if cov_type == "kernel" else cov_type or default,
+            small_sample, cluster, bandwidth, replications, seed, n_jobs,
+        ).checked(allowed, kind, self._panel)  # fmt: skip
+        first_step, choices = self._first_step(check_integer("max_iter", max_iter, minimum=1))
+        family = replace(self._family, first_step=first_step, max_iter=max_iter)
+        estimates = family(self._panel)
+        matrix, covariances = joint_covariance(estimates, options, family, self._panel)
+
+        fits = {}
+        for tau, estimate, covariance, choice in zip(
+            family.quantiles, estimates, covariances, choices, strict=True
+        ):
+            if choice is not None:
+                estimate = replace(estimate, notes=choice.notes + estimate.notes)
+            fits[tau] = QuantileResults(
+                self,
+                estimate,
+                covariance,
+                _estimator=family.at(tau),
+                _choice=choice,
+                _family=family,
+            )
+        first = fits[family.quantiles[0]]
+        self.exog_names = list(first._estimate.names)
+        announce(note for fit in fits.values() for note in fit._notes())
+        return first if len(fits) == 1 else MultiQuantileResults(fits, matrix)
+
+    def _covariance_types(self) -> tuple[tuple[str, ...], str]:
+        """Return the valid covariances, the default first, and the model's name for an error."""
+        if self._family.mean_group:
+            return ("nonparametric", "bootstrap"), "a mean group"
+        if self._family.is_joint:
+            return ("bootstrap",), "a penalised or constrained fit"
+        names = (self._pooled_default, "robust", "clustered", "driscoll-kraay", "bootstrap")
+        return tuple(dict.fromkeys(names)), "a quantile regression"
+
+
+def _check_quantiles(quantiles: Any) -> tuple[float, ...]:
+    listed = quantiles if np.iterable(quantiles) and not isinstance(quantiles, str) else [quantiles]
+    levels = sorted(check_number("Each of the quantiles", tau, 0, 1) for tau in listed)
+    if not 1 <= len(levels) <= _MOST_QUANTILES:
+        raise PanelError(f"Give 1 to {_MOST_QUANTILES} quantiles, not {len(levels)}.")
+    if len({f"{tau:g}" for tau in levels}) < len(levels):
+        raise PanelError(f"The quantiles must differ, but {levels} repeats one.")
+    return tuple(levels)
+
+
+def _check_combination(family: QuantileEstimator) -> None:
+    if family.bandwidth is not None and not family.smooth:
+        raise PanelError("bandwidth= sets the smoothing, so it cannot go with smooth=False.")
+    if family.smooth and family.is_joint:
+        raise PanelError(
+            "penalty= and noncrossing= apply to the exact check loss; remove smooth= and "
+            "bandwidth=."
+        )
+    if family.noncrossing and len(family.quantiles) == 1:
+        raise PanelError(
+            "noncrossing=True needs several quantiles, as in quantile(0.1, 0.5, 0.9, "
+            "noncrossing=True)."
+        )
+    if family.penalty is None:
+        return
+    if not family.effects.entity:
+        raise PanelError("penalty= shrinks the entity effects; add | fe(entity).")
+    if family.mean_group or family.effects.trend:
+        raise PanelError(
+            "penalty= shrinks the entity effects beside common slopes; remove mean_group() and "
+            "unit trends, or the penalty."
+        )

@@ -1,0 +1,166 @@
+"""Panel quantile regression: any first step, then pooled or unit by unit, at several τ."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from panelformula.data.panel import INTERCEPT, PanelData
+from panelformula.errors import ConvergenceWarning, EstimationError
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Estimator, Note
+from panelformula.numerics.arrays import Floats
+from panelformula.quantile.problem import (
+    PooledProblem,
+    Shocks,
+    UnitProblem,
+    centre_loadings,
+    effects_design,
+)
+from panelformula.quantile.program import solve_jointly
+from panelformula.quantile.smoothed import solve_smoothed
+from panelformula.quantile.solver import QuantileSolution, solve_quantile
+
+FirstStep: TypeAlias = Callable[[PanelData, Sequence[float]], list[Shocks]]
+Problem: TypeAlias = PooledProblem | UnitProblem
+
+_MAD_TO_DEVIATION = 1.4826
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuantileEstimator:
+    """A quantile model with its options bound; calling it gives an estimate for each τ."""
+
+    quantiles: tuple[float, ...]  # increasing
+    first_step: FirstStep
+    effects: Effects
+    mean_group: bool
+    smooth: bool
+    bandwidth: float | None
+    penalty: float | None
+    noncrossing: bool
+    max_iter: int
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether a penalty or a constraint ties the quantiles' fits together."""
+        return self.penalty is not None or self.noncrossing
+
+    def __call__(self, panel: PanelData) -> list[Estimate]:
+        """Fit every quantile; they share the first step unless its factors vary with τ."""
+        problems = self._problems(self.first_step(panel, self.quantiles))
+        if self.is_joint:
+            estimates = self._fit_jointly(problems)
+        else:
+            estimates = list(map(self._fit_one, problems, self.quantiles))
+        return [self._flag_unconverged(estimate) for estimate in estimates]
+
+    def at(self, tau: float) -> Estimator:
+        """Return the estimator of one quantile."""
+        needed = self if self.is_joint else replace(self, quantiles=(tau,))
+        return functools.partial(_pick, needed, needed.quantiles.index(tau))
+
+    def refit_components(self, estimate: Estimate) -> Estimate:
+        """Refit the effects and loadings at corrected slopes, so that the fit is a τ-quantile."""
+        panel, old = estimate.panel, estimate.components
+        assert estimate.tau is not None
+        effects = Effects.of(old)
+        design = effects_design(panel, effects, panel.x[:0], old.factors)
+        if self.is_joint or design.own.size + design.traits.size == 0:
+            return estimate
+        resid = solve_quantile(estimate.resid, design, estimate.tau, self.max_iter).resid
+        fit = effects.remove([panel.y - resid - estimate.linear_part()], panel, old.factors)
+        parts = effects.components(panel, fit.unit_coefs[0], fit.period_coefs[0], old.factors)
+        return replace(estimate, resid=resid, components=centre_loadings(parts))
+
+    def _problems(self, steps: Sequence[Shocks]) -> list[Problem]:
+        effects = self.effects if self.penalty is None else replace(self.effects, entity=False)
+        if self.mean_group and effects.time:
+            return list(map(self._given_time_effects, steps, self.quantiles))
+        build = UnitProblem if self.mean_group else PooledProblem
+        shared = {step: build(step, effects) for step in dict.fromkeys(steps)}
+        return [shared[step] for step in steps]
+
+    def _given_time_effects(self, shocks: Shocks, tau: float) -> UnitProblem:
+        """Take a mean group's time effects from the pooled fit at the same quantile."""
+        problem = PooledProblem(shocks, self.effects)
+        pooled = problem.estimate(self._exact(problem, tau), tau)
+        given = replace(shocks, panel=problem.panel, converged=pooled.converged, notes=pooled.notes)
+        return UnitProblem(given, self.effects, pooled.components.time)
+
+    def _exact(self, problem: Problem, tau: float) -> QuantileSolution:
+        return solve_quantile(problem.start, problem.design, tau, self.max_iter)
+
+    def _fit_one(self, problem: Problem, tau: float) -> Estimate:
+        solution = self._exact(problem, tau)
+        if not self.smooth or not solution.resid.any():
+            return problem.estimate(solution, tau)
+        bandwidth = self.bandwidth or smoothing_bandwidth(problem.start[problem.panel.mask])
+        solution = solve_smoothed(solution.resid, problem.design, tau, bandwidth, self.max_iter)
+        estimate = problem.estimate(solution, tau)
+        rule = "" if self.bandwidth else ", which is 1.3 (NT)^(-1/13) times the residuals' scale"
+        note = Note(f"The check loss is smoothed with bandwidth {bandwidth:.4g}{rule}.")
+        return replace(estimate, notes=(*estimate.notes, note))
+
+    def _fit_jointly(self, problems: Sequence[Problem]) -> list[Estimate]:
+        mask = problems[0].panel.mask
+        if any(not np.array_equal(problem.panel.mask, mask) for problem in problems):
+            raise EstimationError(
+                "The quantiles' factors leave them different samples, so they cannot be fitted "
+                "jointly. Give one number of factors, or drop the shortest units."
+            )
+        solutions, shrunk = [], None
+        if self.penalty is None:
+            solutions = list(map(self._exact, problems, self.quantiles))
+        if not solutions or count_crossings([solution.resid for solution in solutions]):
+            solutions, effects = solve_jointly(
+                [problem.start for problem in problems],
+                [problem.design for problem in problems],
+                self.quantiles, mask, self.penalty, self.noncrossing, self.max_iter,
+            )  # fmt: skip
+            if self.penalty is not None:
+                shrunk = effects
+                # With no penalty at all, the intercept and the effects trade off freely.
+                if self.penalty == 0 and INTERCEPT in problems[0].panel.names:
+                    shrunk = effects - np.median(effects)
+        return [
+            replace(problem.estimate(solution, tau, shrunk), scores=None)
+            for problem, solution, tau in zip(problems, solutions, self.quantiles, strict=True)
+        ]
+
+    def _flag_unconverged(self, estimate: Estimate) -> Estimate:
+        if estimate.converged:
+            return estimate
+        text = (
+            f"The fit at τ = {estimate.tau:g} did not converge in {self.max_iter} iterations; "
+            "raise max_iter."
+        )
+        return replace(estimate, notes=(*estimate.notes, Note(text, ConvergenceWarning)))
+
+
+def _pick(estimator: QuantileEstimator, place: int, panel: PanelData) -> Estimate:
+    return estimator(panel)[place]
+
+
+def smoothing_bandwidth(resid: Floats) -> float:
+    """Return 1.3·s·(NT)^(−1/13), with s the robust scale of the least-squares residuals.
+
+    The paper's 1.4(NT)^(−1/13) suits only errors of about unit variance.
+    """
+    deviation = resid.std()
+    scale = _MAD_TO_DEVIATION * np.median(np.abs(resid - np.median(resid)))
+    return float(1.3 * (scale if scale > 1e-9 * deviation else deviation) * len(resid) ** (-1 / 13))
+
+
+def count_crossings(resids: Sequence[Floats]) -> int:
+    """Count the cells whose fitted quantiles are out of order, from residuals by increasing τ."""
+    slack = 1e-6 * np.abs(resids[0]).mean()
+    crossed = np.zeros(resids[0].shape, dtype=bool)
+    for low, high in itertools.pairwise(resids):
+        crossed |= high > low + slack
+    return int(crossed.sum())

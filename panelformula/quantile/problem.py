@@ -1,0 +1,163 @@
+"""A quantile regression on given factors or averages: its design, and its estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from panelformula.data.panel import PanelData
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Components, Estimate, Note
+from panelformula.estimators.least_squares import fit_mean_group, within
+from panelformula.estimators.screening import centre, require_freedom, whiten
+from panelformula.numerics.arrays import (
+    Floats,
+    combine,
+    cross_products,
+    inverse_root,
+    unit_cross_products,
+)
+from panelformula.numerics.components import normalise_factors
+from panelformula.numerics.projection import orthonormalise
+from panelformula.quantile.block_design import BlockDesign
+from panelformula.quantile.scores import FactorNoise, quantile_scores, unit_covariances
+from panelformula.quantile.solver import QuantileSolution
+
+
+@dataclass(frozen=True, eq=False)
+class Shocks:
+    """What a first step hands on: the panel, with its factors or averages in ``common``."""
+
+    panel: PanelData
+    kind: Literal["none", "cce", "factors"] = "none"
+    noise: FactorNoise | None = None
+    joint: bool = False  # the factors minimise this quantile's own loss
+    converged: bool = True
+    notes: tuple[Note, ...] = ()
+
+
+def effects_design(
+    panel: PanelData, effects: Effects, x: Floats, factors: Floats | None = None
+) -> BlockDesign:
+    """Return the design of some regressors, the effects, and the factors or common series."""
+    series = orthonormalise(effects.time_basis(panel, factors))[0]
+    traits = orthonormalise(effects.unit_basis(panel))[0]
+    mask = None if panel.is_balanced else panel.mask
+    return BlockDesign(x, np.ascontiguousarray(series.T), traits, mask)
+
+
+class PooledProblem:
+    """Common slopes. It is prepared once, and serves any number of quantiles."""
+
+    def __init__(self, shocks: Shocks, effects: Effects) -> None:
+        net = within(shocks.panel, effects)
+        self.panel, self._shocks, self._effects = net.panel, shocks, effects
+        self._notes, self._rank = shocks.notes + net.notes, net.projection.rank
+        require_freedom(self.panel, self._rank + len(self.panel.terms))
+        x, self._to_params = whiten(self.panel, net.x)
+        self._least_squares = cross_products(x, net.y[None])[:, 0]
+        self.start = net.y - combine(x, self._least_squares)
+        self.design = effects_design(self.panel, effects, x)
+
+    def estimate(
+        self, solution: QuantileSolution, tau: float, shrunk: Floats | None = None
+    ) -> Estimate:
+        """Read the coefficients off the fitted values; ``shrunk`` holds penalised effects."""
+        panel, shocks, x = self.panel, self._shocks, self.design.x
+        unfitted = (
+            solution.resid if shrunk is None else solution.resid + shrunk[:, None] * panel.mask
+        )
+        params = self._to_params @ (self._least_squares - cross_products(x, unfitted[None])[:, 0])
+        rest = self._effects.remove([panel.y - unfitted - combine(panel.x, params)], panel)
+        parts = self._effects.components(panel, rest.unit_coefs[0], rest.period_coefs[0])
+        n_absorbed = self._rank
+        if shrunk is not None:
+            parts = replace(parts, entity=shrunk)
+            n_absorbed += int(np.sum(np.abs(shrunk) > 1e-7 * np.abs(self.start).mean()))
+        estimate = Estimate(
+            panel=panel,
+            names=panel.names,
+            params=params,
+            resid=solution.resid,
+            components=parts,
+            n_absorbed=n_absorbed,
+            tau=tau,
+            converged=solution.converged,
+            notes=self._notes,
+        )
+        estimate = _with_shocks(estimate, shocks)
+        if shrunk is not None:
+            return estimate
+        scores = quantile_scores(
+            estimate, x, self._to_params, solution.signs, shocks.noise, joint=shocks.joint
+        )
+        return replace(estimate, scores=scores)
+
+
+class UnitProblem:
+    """A regression for each unit. Time effects, like the factors, are taken as given."""
+
+    def __init__(self, shocks: Shocks, effects: Effects, time: Floats | None = None) -> None:
+        panel, self._shocks, self._effects = shocks.panel, shocks, replace(effects, time=False)
+        shifted = panel if time is None else replace(panel, y=panel.y - time * panel.mask)
+        least_squares = fit_mean_group(shifted, self._effects)
+        self.panel, self.start = least_squares.panel, least_squares.resid
+        self._notes = shocks.notes + least_squares.notes
+        kept = np.searchsorted(panel.time.positions, self.panel.time.positions)
+        self._time = None if time is None else time[kept]
+
+        panel = self.panel
+        x = centre(panel, self._effects.remove(panel.x, panel).resid, by_unit=True)[0]
+        root, _ = inverse_root(unit_cross_products(x, x))
+        own = effects_design(panel, self._effects, x).own
+        if len(x):
+            series = np.broadcast_to(own, (panel.n_entities, *own.shape))
+            own = np.concatenate([root.swapaxes(1, 2) @ x.swapaxes(0, 1), series], axis=1)
+        self.design = BlockDesign.by_unit(own, panel.mask)
+
+    def estimate(
+        self, solution: QuantileSolution, tau: float, shrunk: Floats | None = None
+    ) -> Estimate:
+        """Read each unit's coefficients off its fitted values, and average them."""
+        panel, time = self.panel, self._time
+        exact = fit_mean_group(replace(panel, y=panel.y - solution.resid), self._effects)
+        estimate = replace(
+            exact,
+            panel=panel if time is None else replace(panel, y=panel.y + time * panel.mask),
+            resid=solution.resid,
+            components=replace(exact.components, time=time),
+            n_absorbed=exact.n_absorbed + (0 if time is None else len(time) - 1),
+            unit_cov=unit_covariances(panel, solution.resid, self._effects, tau),
+            tau=tau,
+            converged=solution.converged,
+            notes=self._notes,
+        )
+        return _with_shocks(estimate, self._shocks)
+
+
+def _with_shocks(estimate: Estimate, shocks: Shocks) -> Estimate:
+    """Record the first step; estimated factors are parameters, not data of the panel."""
+    converged = estimate.converged and shocks.converged
+    estimate = replace(estimate, shocks=shocks.kind, converged=converged)
+    if shocks.kind != "factors":
+        return estimate
+    panel, parts = replace(estimate.panel, common=None), estimate.components
+    assert parts.factors is not None
+    n_own = Effects.of(parts).time_basis(panel, parts.factors).shape[1]
+    n_absorbed = estimate.n_absorbed + parts.factors.shape[1] * (panel.n_periods - n_own)
+    require_freedom(panel, n_absorbed + len(estimate.params))
+    parts = centre_loadings(parts)
+    if shocks.joint and parts.factors is not None and parts.loadings is not None:
+        factors, loadings = normalise_factors(parts.factors, parts.loadings)
+        parts = replace(parts, factors=factors, loadings=loadings)
+    return replace(estimate, panel=panel, components=parts, n_absorbed=n_absorbed)
+
+
+def centre_loadings(parts: Components) -> Components:
+    """Beside time effects, make the loadings average zero."""
+    if parts.time is None or parts.factors is None or parts.loadings is None:
+        return parts
+    mean = parts.loadings.mean(axis=0)
+    return replace(parts, time=parts.time + parts.factors @ mean, loadings=parts.loadings - mean)

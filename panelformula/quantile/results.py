@@ -1,0 +1,113 @@
+"""Results of a quantile regression at one τ."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from panelformula.errors import PanelError
+from panelformula.estimators.estimate import Estimate, Note
+from panelformula.inference.covariance import Covariance
+from panelformula.inference.jackknife import jackknife, jackknife_name, jackknifed
+from panelformula.numerics.arguments import check_choice
+from panelformula.quantile.estimator import QuantileEstimator
+from panelformula.quantile.inference import quantile_covariance
+from panelformula.quantile.solver import check_loss
+from panelformula.results.diagnosed import DiagnosedResults
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuantileResults(DiagnosedResults):
+    """A fitted quantile regression; ``fittedvalues`` and ``predict`` give the τ-quantile.
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> formula = "log(sales) ~ log(price / cpi) + log(ndi / cpi) | fe(entity) | quantile(0.27)"
+    >>> results = pfm.panel(formula, pfm.datasets.load("cigar"), "state", "year").fit()
+    >>> results.quantile, round(results.check_loss, 4), round(results.prsquared, 2)
+    (0.27, 35.0541, 0.62)
+    """
+
+    _family: QuantileEstimator = field(kw_only=True)
+
+    @property
+    def quantile(self) -> float:
+        """τ."""
+        assert self._estimate.tau is not None
+        return self._estimate.tau
+
+    @property
+    def check_loss(self) -> float:
+        """Σ ρ_τ(u) = Σ u·(τ − 1(u < 0)) over the residuals, without smoothing or penalty."""
+        return check_loss(self._estimate.resid, self.quantile)
+
+    @property
+    def prsquared(self) -> float:
+        """Koenker and Machado's (1999) pseudo-R²: 1 − ``check_loss`` over that of a constant."""
+        y = self._estimate.panel.y[self._estimate.panel.mask]
+        total = check_loss(y - np.quantile(y, self.quantile, method="inverted_cdf"), self.quantile)
+        return 1 - self.check_loss / total if total > 0 else np.nan
+
+    def bias_corrected(self, method: str | None = None) -> Self:
+        """Return results with the incidental-parameter bias removed by the jackknife.
+
+        The estimate is 2θ̂ − (θ̂₁ + θ̂₂)/2 over halves in time. With estimated factors the units
+        are halved too: 3θ̂ − (θ̂₁ + θ̂₂)/2 − (θ̂₃ + θ̂₄)/2 (Chen, Shin and Zheng 2023, equation 16).
+        The covariance combines the fits' influence terms with the same weights. The paper
+        keeps the variance of θ̂, which is too small; it is ``results.uncorrected.cov_params()``.
+
+        Parameters
+        ----------
+        method : {"jackknife"}, optional
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.chen_shin_zheng()
+        >>> results = pfm.panel("y ~ lag(y) + x1 + x2 | factors(2) | quantile(0.5)", data).fit()
+        >>> results.bias_corrected().correction
+        'split-panel jackknife'
+        """
+        self._check_correction(method)
+        options = self._covariance.options
+        estimate = jackknife(self._estimate, self._estimator, options.seed)
+        refit = functools.partial(jackknifed, estimator=self._estimator, seed=options.seed)
+        covariance = quantile_covariance(estimate, options, refit, self.model._panel)
+        return self._after_jackknife(estimate, covariance)
+
+    def _check_correction(self, method: str | None) -> None:
+        self._refuse_second_correction()
+        if method == "analytical":
+            raise PanelError('Quantile fits have no analytical correction; use "jackknife".')
+        check_choice("method", "jackknife" if method is None else method, ["jackknife"])
+
+    def _after_jackknife(self, estimate: Estimate, covariance: Covariance) -> Self:
+        refitted = self._family.refit_components(estimate)
+        return self._after_correction(jackknife_name(estimate), refitted, covariance)
+
+    def _model_facts(self) -> dict[str, Any]:
+        """Return the lines that every quantile of the fit shares."""
+        facts, family = super()._facts(), self._family
+        if family.penalty is not None:
+            facts["Penalty on effects"] = f"{family.penalty:g}"
+        if family.noncrossing:
+            facts["Constraint"] = "fitted quantiles do not cross in the sample"
+        return facts
+
+    def _facts(self) -> dict[str, Any]:
+        fit = {"Quantile": f"{self.quantile:g}", "Pseudo R-squared": f"{self.prsquared:.4f}"}
+        return self._model_facts() | fit
+
+    def _notes(self) -> tuple[Note, ...]:
+        estimate, notes = self._estimate, super()._notes()
+        if self.correction is not None and self.cov_type != "bootstrap" and not estimate.mean_group:
+            text = (
+                "The standard errors combine the influence terms of the full fit and its halves; "
+                "those of the full fit alone are too small for the corrected estimate."
+            )
+            return (*notes, Note(text))
+        return notes

@@ -1,0 +1,352 @@
+"""Results of a quantile regression at several τ."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from panelformula.data.panel import INTERCEPT
+from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.errors import PanelError
+from panelformula.inference.covariance import Covariance
+from panelformula.numerics.arguments import check_choice
+from panelformula.numerics.arrays import Floats
+from panelformula.quantile.inference import (
+    jackknife_quantiles,
+    jackknifed_quantiles,
+    joint_covariance,
+    joint_names,
+)
+from panelformula.quantile.results import QuantileResults
+from panelformula.report.summary import Summary, sample_facts
+from panelformula.results.advice import Diagnosis
+from panelformula.results.base import Model, Stored
+from panelformula.results.coefficients import Coefficients, wald_statistic
+from panelformula.results.diagnosed import joint_cross_dependence, joint_diagnose
+from panelformula.results.long_run import LongRunResults
+
+Part = TypeVar("Part", bound=Coefficients)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _ByQuantile(Stored, ABC, Generic[Part]):
+    """Coefficients at several quantiles, as tables with a column for each."""
+
+    _parts: Mapping[float, Part]
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a table that prints, renders in Jupyter and exports to LaTeX."""
+
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        """The quantiles, in increasing order."""
+        return tuple(self._parts)
+
+    def __getitem__(self, quantile: Any) -> Part:
+        for tau, part in self._parts.items():
+            if isinstance(quantile, Real) and abs(tau - float(quantile)) < 1e-12:
+                return part
+        raise KeyError(f"{quantile!r} was not fitted; the quantiles are {self.quantiles}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def _columns(self, name: str) -> pd.DataFrame:
+        columns = {tau: getattr(part, name) for tau, part in self._parts.items()}
+        return pd.concat(columns, axis=1, names=["quantile"])
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates."""
+        return self._columns("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors."""
+        return self._columns("bse")
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The estimates over their standard errors."""
+        return self._columns("tvalues")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Two-sided p-values."""
+        return self._columns("pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower (column 0) and upper (column 1) limits, by (quantile, term)."""
+        limits = {tau: part.conf_int(alpha) for tau, part in self._parts.items()}
+        return pd.concat(limits, names=["quantile", "term"])
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each quantile and term: estimate, error, p-value and limits."""
+        rows = {tau: part.tidy(alpha) for tau, part in self._parts.items()}
+        return pd.concat(rows, names=["quantile"]).reset_index(level=0).reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _stack_tables(tables: Mapping[float, pd.DataFrame]) -> pd.DataFrame:
+    """Put each term's quantiles on consecutive rows."""
+    stacked = pd.concat(tables)
+    terms = stacked.index.get_level_values(1)
+    stacked = stacked.iloc[np.argsort(pd.factorize(terms)[0], kind="stable")]
+    return stacked.set_axis([f"{term}[{tau:g}]" for tau, term in stacked.index])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiQuantileLongRun(_ByQuantile[LongRunResults]):
+    """Long-run effects at several quantiles; ``effects[0.5]`` holds one quantile's."""
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a table that prints, renders in Jupyter and exports to LaTeX."""
+        parts, first = self._parts.items(), self[self.quantiles[0]]
+        facts = {"Formula": first._formula, "Covariance": first._effects.covariance.label}
+        table = _stack_tables({tau: part._coefficient_table(alpha) for tau, part in parts})
+        notes = [f"τ = {tau:g}: {note.text}" for tau, part in parts for note in part._effects.notes]
+        return Summary("Long-run effects", facts, [table], notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Stacked(Coefficients):
+    """Every quantile's coefficients as one vector, for restrictions across quantiles."""
+
+    _results: MultiQuantileResults
+
+    def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
+        fits = self._results._fits
+        estimates = [fit._estimate for fit in fits]
+        covariance = replace(fits[0]._covariance, matrix=self._results._matrix)
+        return joint_names(estimates), np.concatenate([e.params for e in estimates]), covariance
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        return self._results.summary(alpha)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiQuantileResults(_ByQuantile[QuantileResults]):
+    """A regression fitted at several quantiles; ``results[0.5]`` holds one quantile's results.
+
+    Attributes
+    ----------
+    quantiles : tuple of float
+    params, bse, tvalues, pvalues : DataFrame
+        A row for each term and a column for each quantile.
+    resid, fittedvalues : DataFrame
+        Indexed by (entity, time), with a column for each quantile.
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> formula = "log(sales) ~ log(price / cpi) + log(ndi / cpi) | fe(entity) | quantile(.27, .83)"
+    >>> results = pfm.panel(formula, pfm.datasets.load("cigar"), "state", "year").fit()
+    >>> results.params.shape, round(results[0.27].check_loss, 4)
+    ((2, 2), 35.0541)
+    """
+
+    _matrix: Floats
+    #: For a bias-corrected fit: the results before the correction.
+    uncorrected: MultiQuantileResults | None = None
+
+    @property
+    def _fits(self) -> list[QuantileResults]:
+        return list(self._parts.values())
+
+    def _row(self, name: str) -> pd.Series:
+        values = [getattr(fit, name) for fit in self._fits]
+        return pd.Series(values, index=pd.Index(self.quantiles, name="quantile"), name=name)
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._fits[0].model
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used."""
+        return self._fits[0].nobs
+
+    @property
+    def n_entities(self) -> int:
+        """N, the number of entities used."""
+        return self._fits[0].n_entities
+
+    @property
+    def n_periods(self) -> int:
+        """T, the number of periods used."""
+        return self._fits[0].n_periods
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance estimator."""
+        return self._fits[0].cov_type
+
+    @property
+    def correction(self) -> str | None:
+        """The name of the bias correction, if there is one."""
+        return self._fits[0].correction
+
+    @property
+    def converged(self) -> bool:
+        """Whether every quantile's fit met its tolerance."""
+        return all(fit.converged for fit in self._fits)
+
+    @property
+    def n_factors(self) -> pd.Series:
+        """Each quantile's number of estimated factors."""
+        return self._row("n_factors")
+
+    @property
+    def prsquared(self) -> pd.Series:
+        """Each quantile's pseudo-R²."""
+        return self._row("prsquared")
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The residuals, net of all effects and factors."""
+        return self._columns("resid")
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted quantiles."""
+        return self._columns("fittedvalues")
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance of all the estimates, labelled by (quantile, term)."""
+        index = self.conf_int().index
+        return pd.DataFrame(self._matrix, index=index, columns=index, copy=True)
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """Predict each quantile, in a column of its own; see `PanelResults.predict`."""
+        columns = [fit.predict(data) for fit in self._fits]
+        labels = pd.Index(self.quantiles, name="quantile")
+        if data is None:
+            return pd.concat(columns, axis=1).set_axis(labels, axis=1)
+        return pd.DataFrame(np.column_stack(columns), index=columns[0].index, columns=labels)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test restrictions one at a time; coefficients are named as in ``"x[0.9] = x[0.1]"``."""
+        return _Stacked(self).t_test(r_matrix)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None = None) -> Any:
+        """Test restrictions jointly; coefficients are named as in ``"x[0.9] = x[0.1]"``."""
+        return _Stacked(self).wald_test(r_matrix, use_f)
+
+    def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
+        """Test that the slopes are the same at every quantile (Koenker and Bassett 1982).
+
+        W = d'V⁻¹d, where d holds the q differences between neighbouring quantiles. With
+        ``small_sample`` and ν degrees of freedom, W(ν − q + 1)/(νq) is referred to
+        F(q, ν − q + 1), which allows for the noise in V; otherwise W is referred to χ²(q).
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            The slopes to compare; by default, all but the intercept.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> formula = "log(sales) ~ log(price / cpi) | fe(entity) | quantile(0.25, 0.5, 0.75)"
+        >>> results = pfm.panel(formula, pfm.datasets.load("cigar"), "state", "year").fit()
+        >>> results.test_equal_slopes().distribution
+        'F(2, 44)'
+        """
+        shared = list(self.params.dropna().index)
+        chosen = [name for name in shared if name != INTERCEPT]
+        if terms is not None:
+            listed = terms if isinstance(terms, list | tuple) else [terms]
+            chosen = list(dict.fromkeys(check_choice("A term", name, shared) for name in listed))
+        if not chosen:
+            raise PanelError("test_equal_slopes() needs a slope to compare; add a regressor.")
+        names, params, covariance = _Stacked(self)._coefficients()
+        places = [[names.index(f"{name}[{tau:g}]") for name in chosen] for tau in self.quantiles]
+        rows = np.diff(np.eye(len(names))[places], axis=0).reshape(-1, len(names))
+        statistic = wald_statistic(rows @ params, rows @ covariance.matrix @ rows.T)
+        count, df = len(rows), covariance.df
+        if df is None or df < count:
+            distribution, pvalue = f"chi2({count})", special.chdtrc(count, statistic)
+        else:
+            rest = df - count + 1
+            statistic *= rest / (df * count)
+            distribution, pvalue = f"F({count}, {rest})", special.fdtrc(count, rest, statistic)
+        return HypothesisTest(
+            title="Wald test of equal slopes across quantiles",
+            method="equal-slopes",
+            statistic=statistic,
+            pvalue=float(pvalue),
+            null=f"the same slope at τ = {self._listed} for {', '.join(chosen)}",
+            alternative="a slope varies with the quantile",
+            distribution=distribution,
+            details={"df": count},
+        )
+
+    def test_cross_dependence(self, method: str | None = None, **options: Any) -> HypothesisTest:
+        """Test for cross-sectional dependence at all the quantiles together.
+
+        The portmanteau statistic is the mean of the quantiles' own, which are in ``table``
+        (Demetrescu, Hosseinkouchack and Rodrigues 2022, equation 7). The arguments are those
+        of one quantile's ``test_cross_dependence``.
+        """
+        return joint_cross_dependence(self._fits, method, **options)
+
+    def diagnose(self, alpha: float = 0.05) -> Diagnosis:
+        """Run the tests that apply, and say what they suggest."""
+        return joint_diagnose(self._fits, alpha)
+
+    def bias_corrected(self, method: str | None = None) -> Self:
+        """Jackknife every quantile on the same halves; see `QuantileResults.bias_corrected`."""
+        first = self._fits[0]
+        first._check_correction(method)
+        family, options = first._family, first._covariance.options
+        estimates = jackknife_quantiles([fit._estimate for fit in self._fits], family, options.seed)
+        refit = functools.partial(jackknifed_quantiles, estimator=family, seed=options.seed)
+        matrix, covariances = joint_covariance(estimates, options, refit, self.model._panel)
+        fits = map(QuantileResults._after_jackknife, self._fits, estimates, covariances)
+        return type(self)(dict(zip(self.quantiles, fits, strict=True)), matrix, self)
+
+    def long_run(self) -> MultiQuantileLongRun:
+        """Return each quantile's long-run effects; see `QuantileResults.long_run`."""
+        return MultiQuantileLongRun({tau: fit.long_run() for tau, fit in self._parts.items()})
+
+    @property
+    def _listed(self) -> str:
+        return ", ".join(f"{tau:g}" for tau in self.quantiles)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a table that prints, renders in Jupyter and exports to LaTeX."""
+        first = self._fits[0]
+        facts: dict[str, Any] = {"Formula": self.model.formula}
+        facts |= sample_facts(first._estimate.panel) | first._model_facts()
+        if self.n_factors.nunique() > 1:
+            facts["Factors"] = ", ".join(map(str, self.n_factors))
+        facts["Quantiles"] = self._listed
+        facts["Pseudo R-squared"] = ", ".join(f"{value:.4f}" for value in self.prsquared)
+        facts["Covariance"] = first._covariance.label
+        tables = {tau: fit._coefficient_table(alpha) for tau, fit in self._parts.items()}
+        if self.uncorrected is not None:
+            facts["Bias correction"] = self.correction
+            for tau, table in tables.items():
+                table["uncorrected"] = self.uncorrected[tau].params
+        if not self.converged:
+            facts["Converged"] = "NO"
+        notes = [note.text for fit in self._fits for note in fit._notes()]
+        return Summary(self.model.title, facts, [_stack_tables(tables)], notes)

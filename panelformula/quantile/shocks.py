@@ -1,0 +1,224 @@
+"""The first steps of quantile regressions: where the factors or their proxies come from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from panelformula.data.panel import INTERCEPT, PanelData
+from panelformula.errors import ConvergenceWarning, EstimationError
+from panelformula.estimators.cce import attach_averages
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.factor_count import FactorChoice, largest_candidate
+from panelformula.estimators.interactive import FactorProblem, check_factor_count, fit_interactive
+from panelformula.estimators.least_squares import Within, within
+from panelformula.estimators.screening import drop_thin, rounding_floor, whiten
+from panelformula.numerics.arrays import Floats, combine, cross_products
+from panelformula.numerics.components import normalise_factors, principal_components
+from panelformula.numerics.projection import orthonormalise
+from panelformula.quantile.alternation import Alternation, FactorState
+from panelformula.quantile.problem import Shocks
+from panelformula.quantile.scores import FactorNoise
+
+RANK_MINIMISATION = "rank-minimisation"
+_LOSS_TOLERANCE = 1e-4
+_TRIAL_ROUNDS = 2
+_START_ITERATIONS = 20
+
+
+def no_shocks(panel: PanelData, quantiles: Sequence[float]) -> list[Shocks]:
+    """Hand the panel on as it is."""
+    return [Shocks(panel)] * len(quantiles)
+
+
+def averages(
+    panel: PanelData, quantiles: Sequence[float], effects: Effects, lags: int | None
+) -> list[Shocks]:
+    """Use the cross-section averages and their lags (Harding, Lamarche and Pesaran 2020)."""
+    sample, notes = attach_averages(panel, effects, lags)
+    return [Shocks(_with_intercept(sample, panel), "cce", notes=notes)] * len(quantiles)
+
+
+def mean_factors(
+    panel: PanelData, quantiles: Sequence[float], effects: Effects, n_factors: int, max_iter: int
+) -> list[Shocks]:
+    """Use the factors of the mean regression (Chen, Shin and Zheng 2023)."""
+    fit = fit_interactive(panel, effects, n_factors, max_iter)
+    if not fit.converged and INTERCEPT in fit.names:
+        # The intercept can grow without limit, against a factor that tends to a constant.
+        bare = fit_interactive(panel.without_intercept(), effects, n_factors, max_iter)
+        if bare.converged:
+            note = Note("The first step omits the intercept, with which it did not converge.")
+            fit = replace(bare, notes=(*bare.notes, note))
+    traits = effects.unit_basis(fit.panel, fit.components.loadings)
+    noise = FactorNoise(traits[None], fit.resid[None], fit.panel.x, fit.scores)
+    return [_from_fit(_with_intercept(fit.panel, panel), fit, noise)] * len(quantiles)
+
+
+def regressor_factors(
+    panel: PanelData, quantiles: Sequence[float], effects: Effects, n_factors: int, max_iter: int
+) -> list[Shocks]:
+    """Use the principal components of the regressors (Chen 2021)."""
+    if n_factors == 0:
+        return no_shocks(panel, quantiles)
+    check_factor_count(panel, effects, n_factors)
+    n_own = effects.time_basis(panel).shape[1] + n_factors
+    panel = drop_thin(panel, n_own, effects.time + n_factors)
+    stacked = stack_regressors(panel, effects)
+    fit = fit_interactive(stacked, replace(effects, time=False), n_factors, max_iter)
+    assert fit.components.loadings is not None
+    shape = (stacked.n_entities // panel.n_entities, panel.n_entities)
+    loadings = fit.components.loadings.reshape(*shape, n_factors)
+    noise = FactorNoise(loadings, fit.resid.reshape(*shape, -1), panel.x[:0], None)
+    return [_from_fit(panel, fit, noise)] * len(quantiles)
+
+
+def stack_regressors(panel: PanelData, effects: Effects) -> PanelData:
+    """Return the exogenous regressors, net of the effects and standardised, as K·N series."""
+    net = effects.remove(panel.x, panel).resid
+    squares = np.einsum("knt,knt->k", net, net)
+    exogenous = np.array([not term.predetermined for term in panel.terms], dtype=bool)
+    used = exogenous & (squares > rounding_floor(panel.x, panel.nobs))
+    if not used.any():
+        raise EstimationError(
+            'factors(method="regressors") needs a regressor that varies over time and is not '
+            "built from the response. Add one, or remove method=."
+        )
+    y = (net[used] / np.sqrt(squares[used] / panel.nobs)[:, None, None]).reshape(-1, net.shape[2])
+    units = np.arange(len(y)) % panel.n_entities
+    mask, entities = panel.mask[units], panel.entities[units]
+    return replace(panel, y=y, x=np.empty((0, *y.shape)), mask=mask, terms=(), entities=entities)
+
+
+def quantile_factors(
+    panel: PanelData,
+    quantiles: Sequence[float],
+    effects: Effects,
+    counts: Mapping[float, int],
+    max_iter: int,
+) -> list[Shocks]:
+    """Find each quantile's own factors (Chen, Dolado and Gonzalo 2021), on one sample."""
+    search = _FactorSearch(panel, effects, max(counts.values()), max_iter)
+    sample = _with_intercept(search.net.panel, panel)
+    steps = []
+    for tau in quantiles:
+        if counts[tau] == 0:
+            steps.append(Shocks(sample, notes=search.net.notes))
+            continue
+        state, notes = search.solve(tau, counts[tau]), search.net.notes
+        if not state.converged:
+            text = (
+                f"The factors at τ = {tau:g} did not converge in {max_iter} rounds; raise "
+                "max_iter, or use fewer factors."
+            )
+            notes += (Note(text, ConvergenceWarning),)
+        given = _attach(sample, state.factors)
+        steps.append(Shocks(given, "factors", joint=True, converged=state.converged, notes=notes))
+    return steps
+
+
+def choose_by_rank(
+    panel: PanelData,
+    quantiles: Sequence[float],
+    effects: Effects,
+    max_factors: int | None,
+    max_iter: int,
+) -> list[FactorChoice]:
+    """Fit too many factors, and count those whose λ'λ/N exceeds the largest × min(N, T)^(−1/3)."""
+    largest = largest_candidate(panel, effects, max_factors)
+    search = _FactorSearch(panel, effects, largest, max_iter)
+    choices = []
+    for tau in quantiles:
+        state = search.solve(tau, largest, precise=False)
+        strengths = np.mean(state.loadings**2, axis=0)
+        threshold = strengths[0] * min(state.resid.shape) ** (-1 / 3)
+        chosen = int(np.sum(strengths > threshold))
+        index = pd.RangeIndex(1, largest + 1, name="n_factors")
+        table = pd.DataFrame({"eigenvalue": strengths, "threshold": threshold}, index=index)
+        text = (
+            f"At τ = {tau:g}, rank minimisation chose {chosen} factor(s) out of at most {largest}"
+        )
+        notes = [Note(f"{text}.")]
+        if chosen == largest:
+            advice = ", the upper limit, so the choice is not reliable. Raise max_factors."
+            notes = [Note(text + advice, ConvergenceWarning)]
+        if not state.converged:
+            notes.append(Note(f"The fit with {largest} factors stopped at the iteration limit."))
+        choices.append(FactorChoice(chosen, RANK_MINIMISATION, table, tuple(notes)))
+    return choices
+
+
+class _FactorSearch:
+    """One panel's quantile factor problem, for any quantile and number of factors."""
+
+    def __init__(self, panel: PanelData, effects: Effects, reserve: int, max_iter: int) -> None:
+        check_factor_count(panel, effects, reserve)
+        self.net: Within = within(panel, effects, reserve)
+        panel, self._effects, self._max_iter = self.net.panel, effects, max_iter
+        self._series, self._traits = effects.time_basis(panel), effects.unit_basis(panel)
+        x = whiten(panel, self.net.x)[0]
+        self._resid = self.net.y - combine(x, cross_products(x, self.net.y[None])[:, 0])
+        self._mean = FactorProblem(self.net, effects)
+        self._guesses: dict[int, list[FactorState]] = {}
+        self._large, extreme = np.quantile(np.abs(self._resid[panel.mask]), [0.9, 0.98])
+        self._alternation = Alternation(x, panel.mask, self._series, self._traits, extreme)
+
+    def solve(self, tau: float, count: int, precise: bool = True) -> FactorState:
+        """Try each start for a few rounds, and follow the best to its end."""
+        panel, tolerance = self.net.panel, _LOSS_TOLERANCE
+        if precise and panel.terms:
+            # Moving a slope by its standard error changes the loss by about one part in NT.
+            tolerance = min(tolerance, 0.2 / panel.nobs)
+        trial = min(_TRIAL_ROUNDS, self._max_iter)
+        states = [
+            self._alternation.run(start, tau, tolerance, trial) for start in self._starts(count)
+        ]
+        # A factor spent on one huge outlier can lower the full loss more than a true factor does.
+        best = min(states, key=lambda state: state.trimmed_loss)
+        best = self._alternation.run(best, tau, tolerance, self._max_iter - trial)
+        series, traits = orthonormalise(self._series)[0], orthonormalise(self._traits)[0]
+        factors, loadings = normalise_factors(
+            best.factors - series @ (series.T @ best.factors),
+            best.loadings - traits @ (traits.T @ best.loadings),
+        )
+        return replace(best, factors=factors, loadings=loadings)
+
+    def _starts(self, count: int) -> list[FactorState]:
+        """Return the mean's factors; those with a volatility; and components without outliers."""
+        if count not in self._guesses:
+            panel, resid = self.net.panel, self._resid
+            most, fewer = (self._mean.solve(r, _START_ITERATIONS) for r in (count, count - 1))
+            rest = panel.y - combine(panel.x, fewer.params)
+            rest = self._effects.remove([rest], panel, fewer.factors).resid[0]
+            guesses = [
+                most.factors,
+                np.column_stack([fewer.factors, panel.period_means(np.abs(rest))]),
+                principal_components(resid.clip(-self._large, self._large), count)[0],
+            ]
+            loadings = np.zeros((panel.n_entities, count))
+            self._guesses[count] = [FactorState(resid, factors, loadings) for factors in guesses]
+        return self._guesses[count]
+
+
+def _from_fit(panel: PanelData, fit: Estimate, noise: FactorNoise) -> Shocks:
+    factors = fit.components.factors
+    if factors is None:
+        return Shocks(panel, notes=fit.notes)
+    given = _attach(panel, factors)
+    return Shocks(given, "factors", noise, converged=fit.converged, notes=fit.notes)
+
+
+def _attach(panel: PanelData, factors: Floats) -> PanelData:
+    return replace(panel, common=pd.DataFrame(factors, index=panel.time.labels))
+
+
+def _with_intercept(sample: PanelData, original: PanelData) -> PanelData:
+    """Give back the formula's intercept, which the second step may need."""
+    if INTERCEPT in sample.names or INTERCEPT not in original.names:
+        return sample
+    terms = (original.terms[original.names.index(INTERCEPT)], *sample.terms)
+    return replace(sample, x=np.concatenate([sample.mask[None], sample.x]), terms=terms)
