@@ -17,15 +17,16 @@ from panelformula.errors import (
 )
 from panelformula.estimators.series_memory import fracdiff, local_whittle
 from panelformula.long_memory.model import LongMemory
+from panelformula.mean.factor_model import InteractiveEffects
 from panelformula.mean.model import (
     CommonCorrelatedEffects,
-    InteractiveEffects,
     LeastSquares,
 )
 from panelformula.nonstationary.model import NonstationaryPanel
 from panelformula.portfolio.model import PortfolioPolicy
 from panelformula.portfolio.volatility import realized_volatility, volatility_factors
-from panelformula.quantile.model import FactorQuantile, PanelQuantile
+from panelformula.quantile.factor_model import FactorQuantile
+from panelformula.quantile.model import PanelQuantile
 from panelformula.report import plot
 from panelformula.report.comparison import compare
 from panelformula.results.base import PanelResults

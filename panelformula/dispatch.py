@@ -11,14 +11,15 @@ from panelformula.formula.clauses import GRAMMAR, Clause, Specification
 from panelformula.formula.design import Design
 from panelformula.formula.source import Span
 from panelformula.long_memory.model import LongMemory
+from panelformula.mean.factor_model import InteractiveEffects
 from panelformula.mean.model import (
     CommonCorrelatedEffects,
-    InteractiveEffects,
     LeastSquares,
 )
 from panelformula.nonstationary.model import NonstationaryPanel
 from panelformula.portfolio.model import PortfolioPolicy
-from panelformula.quantile.model import FactorQuantile, PanelQuantile
+from panelformula.quantile.factor_model import FactorQuantile
+from panelformula.quantile.model import PanelQuantile
 from panelformula.results.model import FromFormula, PanelModel
 
 

@@ -75,6 +75,18 @@ MOVED = {
     "results.volatility": "portfolio.volatility_results",
 }
 
+#: Names that did not go with the rest of their module.
+MOVED_NAMES = {
+    "models.least_squares.InteractiveEffects": "mean.factor_model.InteractiveEffects",
+    "models.quantile.FactorQuantile": "quantile.factor_model.FactorQuantile",
+}
+
+
+def _find(module: str, name: str) -> object:
+    path = MOVED_NAMES.get(f"{module}.{name}", f"{MOVED[module]}.{name}")
+    module, _, name = path.rpartition(".")
+    return getattr(importlib.import_module(_PREFIX + module), name)
+
 
 class _OldPaths(MetaPathFinder, Loader):
     """Answers an import of an old path with a module that forwards to the new one."""
@@ -85,8 +97,8 @@ class _OldPaths(MetaPathFinder, Loader):
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = importlib.import_module(_PREFIX + MOVED[module.__name__.removeprefix(_PREFIX)])
-        vars(module)["__getattr__"] = lambda name: getattr(new, name)
+        old = module.__name__.removeprefix(_PREFIX)
+        vars(module)["__getattr__"] = lambda name: _find(old, name)
 
 
 def install() -> None:

@@ -89,7 +89,7 @@ def attach_averages(
         notes.append(f"Common to all units, and given unit coefficients (see loadings): {names}.")
     panel = replace(panel.keep_terms(~observed), common=table)
     panel = panel.keep(table.notna().all(axis=1).to_numpy(), "without lagged averages")
-    n_own = effects.time_basis(panel).shape[1]
+    n_own = effects.count_per_unit(panel)
     if panel.unit_counts.max() <= n_own:
         raise EstimationError(
             f"cce() gives each unit {n_own} coefficients of its own, but no unit has more than "

@@ -58,6 +58,10 @@ class Effects:
             columns.append(panel.time.positions[:, None])
         return np.hstack(columns if factors is None else [*columns, factors])
 
+    def count_per_unit(self, panel: PanelData, factors: Floats | None = None) -> int:
+        """Return how many coefficients each unit has of its own, on `time_basis`."""
+        return self.time_basis(panel, factors).shape[1]
+
     def unit_basis(self, panel: PanelData, loadings: Floats | None = None) -> Floats:
         """Return the unit traits with period coefficients: a constant, then the loadings."""
         constant = np.ones((panel.n_entities, int(self.time)))

@@ -35,7 +35,7 @@ class FactorSolution:
 def factor_limit(panel: PanelData, effects: Effects) -> int:
     """Return the most factors that leave any residual variation."""
     longest, widest = panel.unit_counts.max(), np.count_nonzero(panel.mask, axis=0).max()
-    return int(min(longest - effects.entity - effects.trend, widest - effects.time)) - 1
+    return int(min(longest - effects.count_per_unit(panel), widest - effects.time)) - 1
 
 
 def check_factor_count(panel: PanelData, effects: Effects, n_factors: int) -> None:

@@ -54,7 +54,7 @@ def within(panel: PanelData, effects: Effects, reserve: int = 0) -> Within:
     """
     if effects:
         panel = panel.without_intercept()
-    per_unit = effects.time_basis(panel).shape[1] + reserve
+    per_unit = effects.count_per_unit(panel) + reserve
     counted: tuple[Note, ...] = ()
     if per_unit > 1 or reserve:
         panel = drop_thin(panel, per_unit, effects.time + reserve)
@@ -149,7 +149,7 @@ def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
     (2023, below equation 10).
     """
     panel, notes = drop_unit_constants(panel.without_intercept() if effects else panel)
-    n_own = effects.time_basis(panel).shape[1]
+    n_own = effects.count_per_unit(panel)
     while True:
         net = within(panel, effects)
         fits = regress_by_unit(net.panel, net.y, net.x, n_own)
@@ -195,9 +195,7 @@ def unit_fits(estimate: Estimate) -> UnitFits:
     panel, parts = estimate.panel, estimate.components
     effects = Effects.of(parts)
     net = effects.remove([panel.y, *panel.x], panel, parts.factors).resid
-    return regress_by_unit(
-        panel, net[0], net[1:], effects.time_basis(panel, parts.factors).shape[1]
-    )
+    return regress_by_unit(panel, net[0], net[1:], effects.count_per_unit(panel, parts.factors))
 
 
 def with_params(estimate: Estimate, params: Floats, unit_params: Floats | None = None) -> Estimate:

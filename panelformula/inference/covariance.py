@@ -216,7 +216,7 @@ def _cluster_factor(estimate: Estimate, groups: int, by_entity: bool, by_time: b
     """Return G/(G − 1) · (n − 1)/(n − K); parameters nested in the clusters count as one."""
     panel, parts = estimate.panel, estimate.components
     effects = Effects.of(parts)
-    per_unit = effects.time_basis(panel, parts.factors).shape[1]
+    per_unit = effects.count_per_unit(panel, parts.factors)
     per_period = effects.time + estimate.n_factors
     nested = by_entity * per_unit * panel.n_entities + by_time * per_period * panel.n_periods
     counted = len(estimate.params) + max(estimate.n_absorbed - nested, 0) + (nested > 0)

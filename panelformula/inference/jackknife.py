@@ -102,7 +102,7 @@ def combine_halves(estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
 def _short_half_notes(estimate: Estimate) -> tuple[Note, ...]:
     """Warn where a half has so few periods to spare that its bias is more than doubled."""
     panel, parts = estimate.panel, estimate.components
-    own = Effects.of(parts).time_basis(panel, parts.factors).shape[1]
+    own = Effects.of(parts).count_per_unit(panel, parts.factors)
     own += len(panel.terms) * estimate.mean_group
     half = float(np.median(panel.unit_counts)) / 2
     if own <= half / 4:

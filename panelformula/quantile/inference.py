@@ -39,7 +39,7 @@ def _thin_tail_notes(estimate: Estimate) -> tuple[Note, ...]:
     assert estimate.tau is not None
     effects, share = Effects.of(parts), min(estimate.tau, 1 - estimate.tau)
     sides = [
-        ("a typical unit", panel.unit_counts, effects.time_basis(panel, parts.factors).shape[1]),
+        ("a typical unit", panel.unit_counts, effects.count_per_unit(panel, parts.factors)),
         ("a typical period", panel.mask.sum(axis=0), int(effects.time)),
         ("the sample", panel.nobs, len(estimate.params)),
     ]

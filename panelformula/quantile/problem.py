@@ -145,7 +145,7 @@ def _with_shocks(estimate: Estimate, shocks: Shocks) -> Estimate:
         return estimate
     panel, parts = replace(estimate.panel, common=None), estimate.components
     assert parts.factors is not None
-    n_own = Effects.of(parts).time_basis(panel, parts.factors).shape[1]
+    n_own = Effects.of(parts).count_per_unit(panel, parts.factors)
     n_absorbed = estimate.n_absorbed + parts.factors.shape[1] * (panel.n_periods - n_own)
     require_freedom(panel, n_absorbed + len(estimate.params))
     parts = centre_loadings(parts)

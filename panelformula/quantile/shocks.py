@@ -66,7 +66,7 @@ def regressor_factors(
     if n_factors == 0:
         return no_shocks(panel, quantiles)
     check_factor_count(panel, effects, n_factors)
-    n_own = effects.time_basis(panel).shape[1] + n_factors
+    n_own = effects.count_per_unit(panel) + n_factors
     panel = drop_thin(panel, n_own, effects.time + n_factors)
     stacked = stack_regressors(panel, effects)
     fit = fit_interactive(stacked, replace(effects, time=False), n_factors, max_iter)

@@ -1,0 +1,88 @@
+"""The options and the ``fit`` that the mean regressions share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimator
+from panelformula.estimators.factor_count import FactorChoice
+from panelformula.estimators.interactive import (
+    MAX_ITER,
+    pooled_effects,
+)
+from panelformula.inference.covariance import COV_TYPES, CovarianceOptions, estimate_covariance
+from panelformula.mean.results import LeastSquaresResults
+from panelformula.numerics.arguments import check_flag, check_integer
+from panelformula.results.model import Endog, Exog, PanelModel
+
+
+class MeanModel(PanelModel):
+    """A mean regression; subclasses supply its estimator."""
+
+    _pooled_default = "clustered"
+
+    def __init__(
+        self, endog: Endog, exog: Exog, effects: Effects, mean_group: bool, **data_options: Any
+    ) -> None:
+        self._effects, self._mean_group = effects, check_flag("mean_group", mean_group)
+        super().__init__(endog, exog, **data_options)
+        if mean_group and effects.time:
+            self._effects = pooled_effects(self._panel, effects)
+
+    @abstractmethod
+    def _bind(self, max_iter: int) -> tuple[Estimator, FactorChoice | None]:
+        """Return the estimator with its options bound, and how its factors were counted."""
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        *,
+        small_sample: bool = True,
+        cluster: str | Sequence[str] | None = None,
+        bandwidth: int | None = None,
+        replications: int | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        max_iter: int = MAX_ITER,
+    ) -> LeastSquaresResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            "unadjusted", "robust", "clustered", "driscoll-kraay", "nonparametric" or
+            "bootstrap". The default is clustered, or nonparametric for CCE and mean groups.
+            Mean groups take the last two only.
+        small_sample : bool
+            Apply the small-sample factor and use the t distribution.
+        cluster : {"entity", "time", "both"}, optional
+            For the clustered covariance; the default is by entity.
+        bandwidth : int, optional
+            The last lag of Driscoll-Kraay; the default is ⌊4(T/100)^(2/9)⌋.
+        replications : int, optional
+            Bootstrap draws of whole units; the default is 199.
+        seed : int
+            Seeds the bootstrap, and the jackknife's split of the units.
+        n_jobs : int, optional
+            Workers for the bootstrap. They do not change the numbers.
+        max_iter : int
+            The limit on Newton steps from each start, with factors.
+        """
+        allowed = ("nonparametric", "bootstrap") if self._mean_group else COV_TYPES
+        default = "nonparametric" if self._mean_group else self._pooled_default
+        options = CovarianceOptions(
+            cov_type or ("clustered" if cluster else default),
+            small_sample, cluster, bandwidth, replications, seed, n_jobs,
+        ).checked(allowed, "a mean group", self._panel)  # fmt: skip
+        estimator, choice = self._bind(check_integer("max_iter", max_iter, minimum=1))
+        estimate = estimator(self._panel)
+        if choice is not None:
+            estimate = replace(estimate, notes=choice.notes + estimate.notes)
+        covariance = estimate_covariance(estimate, options, estimator, self._panel)
+        return self._deliver(
+            LeastSquaresResults(self, estimate, covariance, _estimator=estimator, _choice=choice)
+        )
