@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,26 +10,19 @@ import numpy as np
 
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
-from panelformula.errors import InferenceWarning, PanelError, warn
-from panelformula.estimators.cce import fit_cce
+from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimate, Estimator, Note
-from panelformula.estimators.factor_count import check_factor_options, choose_factors
-from panelformula.estimators.interactive import fit_untransformed
-from panelformula.estimators.least_squares import fit_pooled, unit_fits
-from panelformula.inference.covariance import estimate_covariance
-from panelformula.mean import hausman
+from panelformula.estimators.estimate import Note
+from panelformula.estimators.least_squares import unit_fits
+from panelformula.mean import specification
 from panelformula.mean.analytical_bias import (
     analytically_corrected,
     correct_analytically,
     default_feedback_lags,
 )
-from panelformula.numerics.arguments import check_choice, check_integer, check_number
+from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats
-from panelformula.results.base import announce
 from panelformula.results.diagnosed import DiagnosedResults
-
-_TWO_WAY = Effects(entity=True, time=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,7 +157,7 @@ class LeastSquaresResults(DiagnosedResults):
         >>> round(results.test_loadings_correlation().statistic, 4)
         1.4766
         """
-        return self._compare_with_factors(cov_type, n_factors)[0]
+        return specification.loadings_correlation(self, cov_type, n_factors)
 
     def pretest(
         self,
@@ -179,19 +171,7 @@ class LeastSquaresResults(DiagnosedResults):
         This is the pretest estimator of Kapetanios, Serlenga and Shin (2023, section 4.5), with
         `test_loadings_correlation` at level ``alpha``. Its standard errors ignore the choice.
         """
-        check_number("alpha", alpha, 0, 1)
-        test, two_way, rival = self._compare_with_factors(cov_type, n_factors)
-        if test.pvalue < alpha:
-            chosen = self._refitted(*rival, "interactive effects").bias_corrected("analytical")
-        else:
-            chosen = self._refitted(*two_way, "two-way fixed effects")
-        note = Note(
-            f"Chosen by the loadings correlation test at level {alpha:g} (statistic "
-            f"{test.statistic:.4f}, p-value {test.pvalue:.4f}). Standard errors ignore this choice."
-        )
-        return replace(
-            chosen, _estimate=replace(chosen._estimate, notes=(*chosen._estimate.notes, note))
-        )
+        return specification.pretest(self, cov_type, alpha, n_factors)
 
     def test_additive_effects(
         self, method: str | None = None, *, n_factors: int | str | None = None
@@ -215,66 +195,4 @@ class LeastSquaresResults(DiagnosedResults):
         >>> results.test_additive_effects().distribution
         'chi2(1)'
         """
-        method = check_choice("method", method or "westerlund", ("westerlund", "bai"))
-        two_way, _ = self._two_way("test_additive_effects")
-        if method == "bai":
-            test = hausman.bai_test(two_way, self._with_factors(n_factors)[0])
-            warn(test.notes[0], InferenceWarning)
-            return test
-        if n_factors is not None:
-            raise PanelError('n_factors= goes with method="bai"; Westerlund\'s test needs none.')
-        cce = self._original
-        if cce.shocks != "cce":
-            cce = fit_cce(two_way.panel, Effects(entity=True), None, mean_group=False)
-        return hausman.westerlund_test(two_way, cce)
-
-    def _compare_with_factors(
-        self, cov_type: str, n_factors: int | str | None
-    ) -> tuple[HypothesisTest, tuple[Estimate, Estimator], tuple[Estimate, Estimator]]:
-        check_choice("cov_type", cov_type, ("clustered", "nonparametric"))
-        two_way, rival = self._two_way("test_loadings_correlation"), self._with_factors(n_factors)
-        corrected = correct_analytically(rival[0], default_feedback_lags(rival[0].panel))
-        test = hausman.loadings_correlation_test(two_way[0], rival[0], corrected, cov_type)
-        return test, two_way, rival
-
-    def _two_way(self, test: str) -> tuple[Estimate, Estimator]:
-        estimate = self._original
-        is_two_way = Effects.of(estimate.components) == _TWO_WAY
-        if estimate.mean_group or not (is_two_way or estimate.shocks != "none" or self._choice):
-            raise PanelError(
-                f"{test}() compares pooled estimators; fit with | fe(entity, time) or "
-                "| factors(r), without mean_group()."
-            )
-        estimator = functools.partial(fit_pooled, effects=_TWO_WAY)
-        return estimator(self.model._panel), estimator
-
-    def _with_factors(self, n_factors: int | str | None) -> tuple[Estimate, Estimator]:
-        if self._original.shocks == "factors" and n_factors is None:
-            return self._original, self._estimator
-        panel, count = (
-            self.model._panel.without_intercept(),
-            "auto" if n_factors is None else n_factors,
-        )
-        check_factor_options(count, None, None)
-        if isinstance(count, str):
-            choice = choose_factors(panel, Effects())
-            announce(choice.notes)
-            count = choice.n_factors
-        estimator = functools.partial(fit_untransformed, n_factors=count)
-        estimate = estimator(panel)
-        announce(estimate.notes)
-        return estimate, estimator
-
-    def _refitted(self, estimate: Estimate, estimator: Estimator, title: str) -> Self:
-        covariance = estimate_covariance(
-            estimate, self._covariance.options, estimator, self.model._panel
-        )
-        model = copy.copy(self.model)
-        model.exog_names = list(estimate.names)
-        return type(self)(
-            model,
-            estimate,
-            covariance,
-            _estimator=estimator,
-            _title=f"Pretest estimator: {title}",
-        )
+        return specification.additive_effects(self, method, n_factors)

@@ -1,0 +1,126 @@
+"""Choosing between additive effects and factors: the rival fits behind the Hausman-type tests."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
+
+from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.errors import InferenceWarning, PanelError, warn
+from panelformula.estimators.cce import fit_cce
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Estimator, Note
+from panelformula.estimators.factor_count import check_factor_options, choose_factors
+from panelformula.estimators.interactive import fit_untransformed
+from panelformula.estimators.least_squares import fit_pooled
+from panelformula.inference.covariance import estimate_covariance
+from panelformula.mean import hausman
+from panelformula.mean.analytical_bias import correct_analytically, default_feedback_lags
+from panelformula.numerics.arguments import check_choice, check_number
+from panelformula.results.base import announce
+
+if TYPE_CHECKING:
+    from panelformula.mean.results import LeastSquaresResults
+
+Results = TypeVar("Results", bound="LeastSquaresResults")
+Fit = tuple[Estimate, Estimator]
+
+_TWO_WAY = Effects(entity=True, time=True)
+
+
+def loadings_correlation(
+    results: LeastSquaresResults, cov_type: str, n_factors: int | str | None
+) -> HypothesisTest:
+    """Test two-way fixed effects against the bias-corrected fit with factors."""
+    return _compare_with_factors(results, cov_type, n_factors)[0]
+
+
+def pretest(results: Results, cov_type: str, alpha: float, n_factors: int | str | None) -> Results:
+    """Return the two-way fit, or the corrected fit with factors if the test rejects it."""
+    check_number("alpha", alpha, 0, 1)
+    test, two_way, rival = _compare_with_factors(results, cov_type, n_factors)
+    if test.pvalue < alpha:
+        chosen = _refitted(results, *rival, "interactive effects").bias_corrected("analytical")
+    else:
+        chosen = _refitted(results, *two_way, "two-way fixed effects")
+    note = Note(
+        f"Chosen by the loadings correlation test at level {alpha:g} (statistic "
+        f"{test.statistic:.4f}, p-value {test.pvalue:.4f}). Standard errors ignore this choice."
+    )
+    return replace(
+        chosen, _estimate=replace(chosen._estimate, notes=(*chosen._estimate.notes, note))
+    )
+
+
+def additive_effects(
+    results: LeastSquaresResults, method: str | None, n_factors: int | str | None
+) -> HypothesisTest:
+    """Test two-way fixed effects against pooled CCE, or against the fit with factors."""
+    method = check_choice("method", method or "westerlund", ("westerlund", "bai"))
+    two_way, _ = _two_way(results, "test_additive_effects")
+    if method == "bai":
+        test = hausman.bai_test(two_way, _with_factors(results, n_factors)[0])
+        warn(test.notes[0], InferenceWarning)
+        return test
+    if n_factors is not None:
+        raise PanelError('n_factors= goes with method="bai"; Westerlund\'s test needs none.')
+    cce = results._original
+    if cce.shocks != "cce":
+        cce = fit_cce(two_way.panel, Effects(entity=True), None, mean_group=False)
+    return hausman.westerlund_test(two_way, cce)
+
+
+def _compare_with_factors(
+    results: LeastSquaresResults, cov_type: str, n_factors: int | str | None
+) -> tuple[HypothesisTest, Fit, Fit]:
+    check_choice("cov_type", cov_type, ("clustered", "nonparametric"))
+    two_way = _two_way(results, "test_loadings_correlation")
+    rival = _with_factors(results, n_factors)
+    corrected = correct_analytically(rival[0], default_feedback_lags(rival[0].panel))
+    test = hausman.loadings_correlation_test(two_way[0], rival[0], corrected, cov_type)
+    return test, two_way, rival
+
+
+def _two_way(results: LeastSquaresResults, test: str) -> Fit:
+    estimate = results._original
+    is_two_way = Effects.of(estimate.components) == _TWO_WAY
+    if estimate.mean_group or not (is_two_way or estimate.shocks != "none" or results._choice):
+        raise PanelError(
+            f"{test}() compares pooled estimators; fit with | fe(entity, time) or "
+            "| factors(r), without mean_group()."
+        )
+    estimator = functools.partial(fit_pooled, effects=_TWO_WAY)
+    return estimator(results.model._panel), estimator
+
+
+def _with_factors(results: LeastSquaresResults, n_factors: int | str | None) -> Fit:
+    if results._original.shocks == "factors" and n_factors is None:
+        return results._original, results._estimator
+    panel = results.model._panel.without_intercept()
+    count = "auto" if n_factors is None else n_factors
+    check_factor_options(count, None, None)
+    if isinstance(count, str):
+        choice = choose_factors(panel, Effects())
+        announce(choice.notes)
+        count = choice.n_factors
+    estimator = functools.partial(fit_untransformed, n_factors=count)
+    estimate = estimator(panel)
+    announce(estimate.notes)
+    return estimate, estimator
+
+
+def _refitted(results: Results, estimate: Estimate, estimator: Estimator, title: str) -> Results:
+    covariance = estimate_covariance(
+        estimate, results._covariance.options, estimator, results.model._panel
+    )
+    model = copy.copy(results.model)
+    model.exog_names = list(estimate.names)
+    return type(results)(
+        model,
+        estimate,
+        covariance,
+        _estimator=estimator,
+        _title=f"Pretest estimator: {title}",
+    )
