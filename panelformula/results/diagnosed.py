@@ -1,4 +1,4 @@
-"""The residual diagnostics of mean and quantile regressions."""
+"""The residual tests that the results of any family can offer."""
 
 from __future__ import annotations
 
@@ -16,18 +16,29 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import Residuals, correlation_matrix
 from panelformula.diagnostics.unit_root import cips, has_own_slopes
 from panelformula.errors import DataError, EstimationError
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_number
 from panelformula.results import advice
 from panelformula.results.advice import Diagnosis
 from panelformula.results.regression import RegressionResults
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DiagnosedResults(RegressionResults):
-    """A fitted regression with its residual diagnostics.
+class ResidualTests:
+    """Tests of a fit's residuals, mixed into a subclass of `PanelResults`.
 
-    The tests use the fit before any bias correction.
+    The tests use the fit before any bias correction. A family whose errors are persistent by
+    design overrides `_innovations`, and one with tests of its own overrides `_applicable_tests`.
     """
+
+    @property
+    def _tested(self: Any) -> Estimate:
+        """The estimate before any bias correction."""
+        return (self.uncorrected or self)._estimate
+
+    def _innovations(self) -> Estimate:
+        """Return the estimate whose residuals are correlated across units by the tests."""
+        return self._tested
 
     def test_cross_dependence(
         self,
@@ -118,7 +129,7 @@ class DiagnosedResults(RegressionResults):
         >>> fit.residual_correlations([1, 2, 3]).shape
         (3, 3)
         """
-        return correlation_matrix(self._original, entities)
+        return correlation_matrix(self._innovations(), entities)
 
     def dependence_exponent(self, method: str = "correlations", alpha: float = 0.05) -> pd.Series:
         """Estimate the exponent α such that about N^α units share the residuals' common shocks.
@@ -150,7 +161,7 @@ class DiagnosedResults(RegressionResults):
         methods = {"correlations": exponent.from_correlations, "average": exponent.from_average}
         estimator = methods[check_choice("method", method, methods)]
         critical = -special.ndtri(check_number("alpha", alpha, 0, 1) / 2)
-        residuals = Residuals.of(self._original)
+        residuals = Residuals.of(self._innovations())
         if residuals.n_units < 3:
             raise EstimationError("The exponent needs at least three units with varying residuals.")
         value, error = estimator(residuals)
@@ -189,7 +200,7 @@ class DiagnosedResults(RegressionResults):
         >>> pfm.panel("y ~ x | cce()", data).fit().test_slope_homogeneity().pvalue < 0.01
         True
         """
-        return slope_homogeneity(self._original, method, bandwidth, prewhiten)
+        return slope_homogeneity(self._tested, method, bandwidth, prewhiten)
 
     def test_unit_root(
         self, lags: int | str = "aic", *, trend: bool | None = None
@@ -222,7 +233,7 @@ class DiagnosedResults(RegressionResults):
         >>> fit.test_unit_root(lags=1).pvalue > 0.05
         True
         """
-        return cips(self._original, lags, trend)
+        return cips(self._tested, lags, trend)
 
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
         """Run the default tests that apply to this fit, and suggest the formulas to try next.
@@ -248,15 +259,16 @@ class DiagnosedResults(RegressionResults):
 
     def _applicable_tests(self) -> dict[str, Callable[[], HypothesisTest]]:
         """Return the tests besides that of dependence which suit this kind of fit."""
-        estimate = self._original
+        estimate = self._tested
+        effects = Effects.of(estimate.components).names
         has_slopes = bool(estimate.panel.without_intercept().terms)
         tests: dict[str, Callable[[], HypothesisTest]] = {}
         if has_slopes:
             tests[advice.SLOPES] = self.test_slope_homogeneity
         if not (estimate.panel.is_dynamic or has_own_slopes(estimate)):
             tests[advice.UNIT_ROOT] = self.test_unit_root
-        is_rival = estimate.shocks != "none" or self.effects == ("entity", "time")
-        if has_slopes and is_rival and not estimate.mean_group and "trend" not in self.effects:
+        is_rival = estimate.shocks != "none" or effects == ("entity", "time")
+        if has_slopes and is_rival and not estimate.mean_group and "trend" not in effects:
             # Only mean regressions have these two.
             names = {
                 advice.LOADINGS: "test_loadings_correlation",
@@ -268,18 +280,25 @@ class DiagnosedResults(RegressionResults):
         return tests
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class DiagnosedResults(ResidualTests, RegressionResults):
+    """A fitted regression with its residual tests."""
+
+
 def joint_cross_dependence(
-    fits: Sequence[DiagnosedResults], method: str | None = None, **options: Any
+    fits: Sequence[Any], method: str | None = None, **options: Any
 ) -> HypothesisTest:
     """Test one fit, or several quantiles by the mean of their statistics."""
-    estimates, estimators = [fit._original for fit in fits], [fit._estimator for fit in fits]
+    estimates = [fit._innovations() for fit in fits]
+    # Only the permutations of a quantile fit need its estimator.
+    estimators = [fit._estimator for fit in fits if fit._tested.tau is not None]
     return cross_dependence(estimates, estimators, method, **options)
 
 
-def joint_diagnose(fits: Sequence[DiagnosedResults], alpha: float = 0.05) -> Diagnosis:
+def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
     """Diagnose one fit, or several quantiles; all but the dependence test use the most central."""
     check_number("alpha", alpha, 0, 1)
-    central = min(fits, key=lambda fit: abs((fit._original.tau or 0.5) - 0.5))
+    central = min(fits, key=lambda fit: abs((fit._tested.tau or 0.5) - 0.5))
     runs = {advice.DEPENDENCE: lambda: joint_cross_dependence(fits), **central._applicable_tests()}
     tests, skipped = {}, {}
     for name, run in runs.items():
@@ -287,6 +306,6 @@ def joint_diagnose(fits: Sequence[DiagnosedResults], alpha: float = 0.05) -> Dia
             tests[name] = run()
         except (DataError, EstimationError) as error:
             skipped[name] = str(error)
-    estimates = [fit._original for fit in fits]
+    estimates = [fit._tested for fit in fits]
     suggestions = advice.suggest_formulas(central.model, estimates, tests, alpha)
     return Diagnosis(central.model.formula, tests, suggestions, skipped, alpha)
