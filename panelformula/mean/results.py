@@ -22,11 +22,12 @@ from panelformula.mean.analytical_bias import (
 )
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats
-from panelformula.results.diagnosed import DiagnosedResults
+from panelformula.results.diagnosed import ResidualTests
+from panelformula.results.regression import RegressionResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResults(DiagnosedResults):
+class LeastSquaresResults(ResidualTests, RegressionResults):
     """A fitted mean regression: pooled, fixed effects, mean group, CCE or factors."""
 
     #: The estimator's name, where it is not the model's own: `pretest` may switch it.

@@ -16,11 +16,12 @@ from panelformula.numerics.arguments import check_choice
 from panelformula.quantile.estimator import QuantileEstimator
 from panelformula.quantile.inference import quantile_covariance
 from panelformula.quantile.solver import check_loss
-from panelformula.results.diagnosed import DiagnosedResults
+from panelformula.results.diagnosed import ResidualTests
+from panelformula.results.regression import RegressionResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QuantileResults(DiagnosedResults):
+class QuantileResults(ResidualTests, RegressionResults):
     """A fitted quantile regression; ``fittedvalues`` and ``predict`` give the τ-quantile.
 
     Examples
