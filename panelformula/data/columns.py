@@ -14,6 +14,7 @@ import pandas as pd
 from panelformula.data.files.cells import is_missing_marker
 from panelformula.data.files.reading import read_data
 from panelformula.data.time_labels import is_date
+from panelformula.data.value_labels import as_codes, is_labelled
 from panelformula.errors import DataError
 from panelformula.numerics.arrays import Floats
 
@@ -129,7 +130,7 @@ def as_variable(values: pd.Series, name: str) -> Floats | pd.Series:
         raise DataError(f"{name!r} holds complex numbers, such as {texts[0]}; take the real part.")
     if isinstance(values.dtype, pd.CategoricalDtype):
         # Declared categories are meant, unless they are measurements that were read as text.
-        is_text = values.cat.categories.inferred_type == "string"
+        is_text = values.cat.categories.inferred_type == "string" and not is_labelled(values)
         if is_text and any(re.fullmatch(r"-?\d+[.,]\d+", text) for text in texts):
             _refuse_numbers_as_text(texts, name)
         return values
@@ -166,7 +167,7 @@ def _refuse_numbers_as_text(texts: list[str], name: str) -> None:
 
 def as_numbers(values: pd.Series, name: str) -> Floats:
     """Return values that must be numbers as an array of floats."""
-    variable = as_variable(values, name)
+    variable = as_variable(as_codes(values), name)
     if not isinstance(variable, np.ndarray):
         example = next(iter(values.dropna()), None)
         raise DataError(f"{name!r} must hold numbers, not categories such as {example!r}.")

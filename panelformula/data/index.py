@@ -12,6 +12,7 @@ import pandas as pd
 
 from panelformula.data.columns import take_column
 from panelformula.data.time_axis import TimeAxis, date_text, read_time_axis
+from panelformula.data.value_labels import without_codes
 from panelformula.errors import DataError, DataWarning, list_some, suggest, warn
 from panelformula.numerics.arrays import Floats, Integers
 
@@ -88,7 +89,14 @@ def require_column(frame: pd.DataFrame, option: str, name: Any) -> None:
 
 
 def find_keys(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[pd.Series, pd.Series]:
-    """Return the entity and time of each row: named columns or levels, or a MultiIndex's."""
+    """Return the entity and time of each row.
+
+    They are the named columns or levels, else the two levels of a MultiIndex, else the columns
+    that the frame's ``attrs`` name, as after Stata's ``xtset``.
+    """
+    if frame.index.nlevels != 2:
+        entity = _declared(frame, "entity") if entity is None else entity
+        time = _declared(frame, "time") if time is None else time
     keys = []
     for role, name, other in [("entity", entity, time), ("time", time, entity)]:
         if name is not None:
@@ -108,6 +116,11 @@ def find_keys(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[pd.Series, p
     if keys[0].name == keys[1].name:
         raise DataError(f"The entity and the time are both {keys[0].name!r}; name two columns.")
     return keys[0], keys[1]
+
+
+def _declared(frame: pd.DataFrame, role: str) -> str | None:
+    name = frame.attrs.get(role)
+    return name if isinstance(name, str) and name in [*frame.columns, *frame.index.names] else None
 
 
 def build_index(
@@ -131,7 +144,7 @@ def build_index(
             order = entities.astype(str).argsort()
         entities, entity_codes = entities[order], np.argsort(order)[entity_codes]
     if isinstance(entities, pd.CategoricalIndex):
-        entities = entities.astype(entities.categories.dtype)
+        entities = without_codes(entities.astype(entities.categories.dtype))
     cells = np.multiply(entity_codes, len(axis), out=entity_codes)
     is_in_order = (periods == np.arange(len(periods))).all()
     cells += time_codes if is_in_order else periods[time_codes]
