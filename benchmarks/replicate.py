@@ -11,6 +11,7 @@ import argparse
 import importlib
 import inspect
 import json
+import pkgutil
 import time
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from studies import STUDIES, Study
 
 HERE = Path(__file__).parent
 FAMILIES = {
+    "calibrated": "Designs calibrated to real panels",
     "mean": "Mean regression",
     "quantile": "Quantile regression",
     "diagnostics": "Diagnostic tests",
@@ -27,6 +29,13 @@ FAMILIES = {
     "portfolio": "Portfolio policies",
 }
 MARKER = "<!-- Everything below is written by benchmarks/replicate.py --write. -->"
+
+
+def load(family: str) -> None:
+    """Register a family's studies, from its module or from every module in its folder."""
+    module = importlib.import_module(f"studies.{family}")
+    for part in pkgutil.iter_modules(getattr(module, "__path__", [])):
+        importlib.import_module(f"{module.__name__}.{part.name}")
 
 
 def run(study: Study, replications: int | None, n_jobs: int) -> None:
@@ -77,7 +86,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
     for family in [args.family] if args.family else FAMILIES:
-        importlib.import_module(f"studies.{family}")
+        load(family)
     if unknown := set(args.names) - {"all", *STUDIES, *FAMILIES}:
         parser.error(f"no such study or family: {', '.join(sorted(unknown))}")
     for study in STUDIES.values():

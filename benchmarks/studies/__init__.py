@@ -21,10 +21,10 @@ STUDIES: dict[str, Study] = {}
 
 
 def study(title: str, replications: int):
-    """Register a function as a study."""
+    """Register a function as a study, in the family that its module or folder names."""
 
     def register(run):
-        family = run.__module__.rsplit(".", 1)[-1]
+        family = run.__module__.split(".")[1]
         STUDIES[run.__name__] = Study(run.__name__, family, title, replications, run)
         return run
 

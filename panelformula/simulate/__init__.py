@@ -1,5 +1,6 @@
-"""Seeded simulation designs from the literature, each with its true parameters."""
+"""Seeded simulation designs, from the literature or from a fit, each with its true parameters."""
 
+from panelformula.simulate.calibrated import like
 from panelformula.simulate.dependence import demetrescu_hosseinkouchack_rodrigues
 from panelformula.simulate.interactive import factor_panel, kapetanios_serlenga_shin
 from panelformula.simulate.long_memory import ergemen_system, ergemen_velasco
@@ -16,5 +17,6 @@ __all__ = [
     "ergemen_velasco",
     "factor_panel",
     "kapetanios_serlenga_shin",
+    "like",
     "trapani",
 ]

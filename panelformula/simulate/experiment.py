@@ -220,12 +220,15 @@ def _rows(
             "statistic must return results, a test, a number or a dict of these, not "
             f"{type(value).__name__}."
         )
+    single = getattr(value, "quantile", None)
     return [
         {
             "name": within(
                 f"{row['quantile']}: {row['term']}" if "quantile" in row else row["term"]
             ),
-            "truth": truth.get(row["term"]),
+            "truth": truth.get(
+                f"{row.get('quantile', single)}: {row['term']}", truth.get(row["term"])
+            ),
             **{key: row[key] for key in _VALUES if key in row},
         }
         for row in value.tidy(alpha).to_dict("records")

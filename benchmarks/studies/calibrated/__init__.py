@@ -1,0 +1,1 @@
+"""Studies on designs calibrated to the shipped panels; designs.py holds what they share."""

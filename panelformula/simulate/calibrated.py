@@ -1,0 +1,219 @@
+"""Simulation designs calibrated to the user's own panel."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelformula.calibration.process import Process
+from panelformula.calibration.refit import process_of, single_fits
+from panelformula.calibration.timeline import Timeline, lag_filters, recover_series
+from panelformula.data.panel import INTERCEPT, PanelData, Term
+from panelformula.formula.lags import TIME_OPERATORS
+from panelformula.report.summary import Summary, sample_facts
+from panelformula.results.advice import _recipe, read_formula
+from panelformula.simulate.draws import Seed, start
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A column of the drawn frames, and the terms that are its lags and differences."""
+
+    name: str
+    places: list[int]  # 0 for the response, and k + 1 for regressor k
+    terms: list[Term]
+
+    @property
+    def expressions(self) -> list[str]:
+        """Each term as a formula writes it."""
+        least, written = min(term.differences for term in self.terms), []
+        for term in self.terms:
+            count = term.differences - least
+            text = "diff(" * count + self.name + ")" * count
+            order = f", {term.lag}" if term.lag > 1 else ""
+            written.append(f"lag({text}{order})" if term.lag else text)
+        return written
+
+    def series(self, panel: PanelData, timeline: Timeline) -> Any:
+        """Return the column's values on the timeline, or None if the terms do not fit one."""
+        values = np.array([panel.x[place - 1] if place else panel.y for place in self.places])
+        return recover_series(lag_filters(self.terms), values, panel.mask, timeline)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CalibratedDesign:
+    """Draws panels like the one that was fitted: ``design(seed=1)`` returns a frame.
+
+    Attributes
+    ----------
+    formula : str
+        The fitted model, written for the drawn frames.
+    terms : str
+        The part of ``formula`` before the first bar, to which other clauses can be added.
+    names : dict
+        The name in the drawn frames of each of the fit's terms.
+    """
+
+    formula: str
+    terms: str
+    names: dict[str, str]
+    _process: Process
+    _columns: list[_Column]
+    _timeline: Timeline
+    _labels: pd.Index  # of the timeline's columns
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The true coefficients, with a column for each quantile if several were fitted."""
+        table = pd.DataFrame(self._process.truth).rename(index=self.names)
+        if table.shape[1] == 1:
+            return table.iloc[:, 0].rename("params")
+        return table.rename_axis(columns="quantile")
+
+    def __call__(self, seed: Seed = 0) -> pd.DataFrame:
+        """Return one panel, indexed by (entity, time), with the truth in ``attrs["params"]``."""
+        process = self._process
+        panel = process.draw(start(*process.cells.shape, seed))
+        grids = {column.name: column.series(panel, self._timeline) for column in self._columns}
+        rows = ~np.isnan(list(grids.values())).all(axis=0)
+        units, periods = np.nonzero(rows)
+        index = pd.MultiIndex.from_arrays([panel.entities[units], self._labels[periods]])
+        frame = pd.DataFrame({name: grid[rows] for name, grid in grids.items()}, index=index)
+        frame.attrs["params"] = self._stated_truth()
+        return frame
+
+    def _stated_truth(self) -> dict[str, float]:
+        """Return the truth by term, or by "quantile: term" where it varies with the quantile."""
+        process, truth = self._process, self._process.truth
+        if process.spread is None:
+            return {self.names[name]: value for name, value in next(iter(truth.values())).items()}
+        return {
+            f"{tau}: {self.names[name]}": truth[tau][name] for tau in truth for name in truth[tau]
+        }
+
+    def summary(self) -> Summary:
+        """Return the design's sample, errors and true coefficients."""
+        facts = {"Formula": self.formula, **sample_facts(self._process.panel)}
+        facts["Errors"] = self._process.errors.scheme
+        truth = pd.DataFrame(self.params).rename(columns={"params": "truth"})
+        return Summary("Calibrated design", facts, [truth])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def like(
+    results: Any, errors: str | None = None, *, common_slopes: bool = False
+) -> CalibratedDesign:
+    """Return a design that draws panels like the one fitted, with the estimates as the truth.
+
+    Each draw is y_it = x_it'β̂ + (effects and factors)_it + e_it, with the real regressors and
+    missing cells. Lags of the dependent variable are generated from its real starting values.
+    The errors are independent across units. In a static model they follow each unit's own
+    autoregression, as in the sieve bootstrap (Bühlmann 1997), and keep its residual variance.
+
+    Parameters
+    ----------
+    results
+        A fitted mean or quantile regression, bias-corrected or not.
+    errors : str, optional
+        The default is "wild" for the mean and "resampled" for quantiles.
+
+        - "wild": each unit's real innovations, at their real dates, with random signs.
+        - "resampled": its innovations, drawn with replacement and smoothed. Its errors are then
+          stationary, so the slopes are the truth at every quantile.
+        - "equal-variance": as "resampled", with one variance for all units.
+        - "normal": independent normal errors with one variance.
+        - "unit-root": random walks whose steps resemble the changes in the residuals.
+    common_slopes : bool
+        Give all units of a mean group, and all of several quantiles, the same slopes.
+
+    Returns
+    -------
+    CalibratedDesign
+        A design for `monte_carlo`. The frames hold the evaluated terms under plain names, for
+        which ``formula`` is written; ``params`` is the truth.
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> formula = "log(sales) ~ lag(log(sales)) + log(price / cpi) | fe(entity)"
+    >>> results = pfm.panel(formula, pfm.datasets.load("cigar"), "state", "year").fit()
+    >>> design = pfm.simulate.like(results)
+    >>> design.formula
+    'log_sales ~ lag(log_sales) + log_price_cpi | fe(entity)'
+    >>> study = pfm.monte_carlo(design, lambda data: pfm.panel(design.formula, data).fit(), 10)
+    >>> bool(study.table.loc["lag(log_sales)", "bias"] < 0)
+    True
+    """
+    process = process_of(results, errors, common_slopes)
+    panel, model = process.panel, results.model
+    reach = max(max(term.lag, 0) + term.differences for term in (panel.response, *panel.terms))
+    timeline = Timeline.around(panel.time.positions, reach)
+    columns = _plan_columns(panel, timeline)
+    written = {
+        place: text
+        for column in columns
+        for place, text in zip(column.places, column.expressions, strict=True)
+    }
+    right = " + ".join(written[place] for place in sorted(written) if place) or "1"
+    terms = f"{written[0]} ~ {right}{'' if INTERCEPT in panel.names else ' - 1'}"
+    names = {name: written.get(place + 1, name) for place, name in enumerate(panel.names)}
+    # Starting values lie in periods that the model's sample lacks, so label them from the data.
+    axis = model._design.build().index.time
+    labels = axis.labels[axis.locate(timeline.positions)]
+    formula = " | ".join([terms, *_clauses(results)])
+    return CalibratedDesign(formula, terms, names, process, columns, timeline, labels)
+
+
+def _clauses(results: Any) -> Iterable[str]:
+    """Return the model's clauses; a model built from arrays has them only in its estimate."""
+    terms, written = read_formula(results.model)
+    if written:
+        return written.values()
+    recipe = str(_recipe(results.model, [fit._estimate for fit in single_fits(results)]))
+    return recipe.removeprefix(terms).split(" | ")[1:]
+
+
+def _plan_columns(panel: PanelData, timeline: Timeline) -> list[_Column]:
+    """Give the lags and differences of one variable one column, and each other term its own."""
+    terms = [panel.response, *panel.terms]
+    groups: dict[str, list[int]] = {}
+    for place, term in enumerate(terms):
+        if term.name != INTERCEPT:
+            is_apart = term.lag < 0 or (place and term.base == terms[0].base) > term.predetermined
+            groups.setdefault(f"{place}" if is_apart else f"of {term.base}", []).append(place)
+    taken = [*TIME_OPERATORS, INTERCEPT, panel.entities.name, panel.time.labels.name]
+    columns: list[_Column] = []
+    for places in groups.values():
+        members = [terms[place] for place in places]
+        least = min(term.differences for term in members)
+        name = _plain_name("diff " * least + members[0].base, taken)
+        planned = [_Column(name, places, members)]
+        if members[0].lag < 0 or planned[0].series(panel, timeline) is None:
+            planned = []
+            for place, term in zip(places, members, strict=True):
+                name = _plain_name(term.name, [*taken, *(column.name for column in planned)])
+                planned.append(_Column(name, [place], [Term.plain(name)]))
+        columns += planned
+        taken += [column.name for column in planned]
+    return columns
+
+
+def _plain_name(text: str, taken: Sequence[Any]) -> str:
+    """Return a Python name that resembles ``text`` and is not taken."""
+    name = "_".join(re.findall(r"[A-Za-z0-9]+", text))
+    if not name.isidentifier():
+        name = f"x{name}"
+    while name in taken or keyword.iskeyword(name):
+        name += "_"
+    return name
