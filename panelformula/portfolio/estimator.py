@@ -65,7 +65,13 @@ def fit_policy(market: Market, investor: Investor, max_iter: int = MAX_ITER) -> 
             f"{market.panel.n_periods} periods, so utility has no maximum. Check that no term "
             "holds the next period's return; else use more periods, fewer terms or leverage=."
         )
-    if not optimum.converged:
+    if not optimum.accurate:
+        text = (
+            "cvxpy imposed the limits only inaccurately, so the policy has not converged. Loosen "
+            "the limits, or use fewer terms."
+        )
+        notes += (Note(text, ConvergenceWarning),)
+    elif not optimum.converged:
         text = (
             f"Newton's method did not converge within {max_iter} steps. Raise max_iter, or "
             "risk_aversion if it is so low that the policy risks all wealth."
@@ -131,7 +137,7 @@ def hold(market: Market, params: Floats, limits: Limits) -> Holdings:
     """Apply (K,) or (T, K) coefficients, scaling back any period's tilt that breaks a limit."""
     path = np.broadcast_to(params, market.spreads.shape)
     tilt = np.einsum("knt,tk->nt", market.panel.x, path)
-    spreads = path * market.has_role("long-short")
+    spreads = path * market.exposures
     shares = limits.shrinkage(market.benchmark, tilt, spreads)
     tilt *= shares
     weights = np.add(tilt, market.benchmark, out=tilt)

@@ -31,7 +31,7 @@ class Limits:
 
     def broken(self, market: Market, params: Floats) -> tuple[Floats, Floats]:
         """Return (A, c) for the linear constraints A·b ≤ c that ``params`` break the most."""
-        x, is_spread = market.panel.x, market.has_role("long-short")
+        x, exposures = market.panel.x, market.exposures
         weights = market.benchmark + combine(x, params)
         normals, bounds = [np.empty((0, len(params)))], [np.empty(0)]
         if not self.short_sales:
@@ -40,10 +40,10 @@ class Limits:
             normals.append(-x[:, units, periods].T)
             bounds.append(market.benchmark[units, periods])
         if self.leverage is not None:
-            periods = _worst(gross_leverage(weights, params * is_spread) - self.leverage)
+            periods = _worst(gross_leverage(weights, params * exposures) - self.leverage)
             signs = np.sign(weights[:, periods])
             in_assets = np.einsum("knt,nt->tk", x[:, :, periods], signs)
-            normals.append(in_assets + _LEGS * np.sign(params) * is_spread)
+            normals.append(in_assets + _LEGS * np.sign(params) * np.abs(exposures[periods]))
             bounds.append(self.leverage - (market.benchmark[:, periods] * signs).sum(axis=0))
         return np.vstack(normals), np.concatenate(bounds)
 

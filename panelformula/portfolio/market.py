@@ -25,6 +25,14 @@ _LARGEST_MEDIAN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
+class TimedPosition:
+    """A position of ``signal[t]`` in a long-short portfolio, which earns ``spread[t + 1]``."""
+
+    signal: Floats  # (T,)
+    spread: Floats  # (T,)
+
+
+@dataclass(frozen=True, eq=False)
 class Market:
     """The weights w_it = benchmark_it + Σ_k b_k x_kit, and the returns that they earn.
 
@@ -39,6 +47,13 @@ class Market:
     spreads: Floats  # (T, K): the next long-short returns, zero for the other terms
     vanished: Booleans  # (N, T): held, but with no next return
     dates: pd.Index  # when each period's weights earn their return
+    signals: Floats | None = None  # (T, K): what multiplies each timed position; else one
+
+    @property
+    def exposures(self) -> Floats:
+        """The long-short position that one unit of each coefficient takes, (T, K)."""
+        signals = np.ones(self.spreads.shape) if self.signals is None else self.signals
+        return signals * self.has_role("long-short")
 
     def has_role(self, role: Role) -> Booleans:
         """Flag the terms with this role."""
@@ -52,13 +67,14 @@ class Market:
     @cached_property
     def payoffs(self) -> Floats:
         """g_t, the return added by one unit of each coefficient, (T, K)."""
-        return np.einsum("knt,nt->tk", self.panel.x, self.panel.y) + self.spreads
+        return np.einsum("knt,nt->tk", self.panel.x, self.panel.y) + self.exposures * self.spreads
 
     def keep_terms(self, kept: Booleans) -> Market:
         """Keep the terms that are flagged."""
         roles = tuple(role for role, stays in zip(self.roles, kept, strict=True) if stays)
         panel = self.panel.keep_terms(kept)
-        return replace(self, panel=panel, roles=roles, spreads=self.spreads[:, kept])
+        spreads, signals = self.spreads[:, kept], self.exposures[:, kept]
+        return replace(self, panel=panel, roles=roles, spreads=spreads, signals=signals)
 
     def between(self, start: int, stop: int) -> Market:
         """Keep a run of periods."""
@@ -71,6 +87,7 @@ class Market:
             self.spreads[periods],
             self.vanished[cells],
             self.dates[periods],
+            self.exposures[periods],
         )
 
     def notes(self) -> tuple[Note, ...]:
@@ -113,14 +130,16 @@ def build_market(
     variables: Variables,
     roles: Mapping[str, Role],
     multiplicands: Mapping[str, Floats],
+    timed: Mapping[str, TimedPosition],
     *,
     earning: bool = True,
 ) -> Market:
-    """Turn the variables, whose arrays are handed over, into a market.
+    """Turn the variables into a market.
 
     An asset is held from each date at which its own row is complete, whatever happens to it
-    later. ``multiplicands`` holds the common series, (T,), that occur inside products. With
-    ``earning``, the dates whose returns are not known are left out.
+    later. ``multiplicands`` holds the common series, (T,), that occur inside products, and
+    ``timed`` the long-short terms that have a signal. With ``earning``, the dates whose returns
+    are not known are left out.
     """
     index, returns = variables.index, variables.y
     _check_returns(returns, variables.response.name)
@@ -135,10 +154,14 @@ def build_market(
     known = ~np.isnan(next_returns)
     terms, x = tuple(variables.terms[place] for place in places), variables.x[places]
     spreads = np.zeros((index.shape[1], len(terms)))
+    signals = np.ones(spreads.shape)
     for k, (term, grid) in enumerate(zip(terms, x, strict=True)):
         if roles[term.name] != "characteristic":
             _require_common(grid, term.name, roles[term.name], index.time.labels)
-        if roles[term.name] == "long-short":
+        if term.name in timed:
+            signals[:, k] = timed[term.name].signal
+            spreads[:, k] = timed[term.name].spread[following]
+        elif roles[term.name] == "long-short":
             _check_returns(grid, term.name)
             spreads[:, k] = np.fmax.reduce(grid, axis=0)[following]
         _to_tilt(grid, held, roles[term.name])
@@ -177,7 +200,29 @@ def build_market(
         spreads[columns],
         take(held & ~known),
         index.time.labels[following[columns]],
+        signals[columns],
     )
+
+
+def incomplete_notes(variables: Variables, market: Market) -> tuple[Note, ...]:
+    """Report the rows in the market's periods whose asset is not held, for lack of a value."""
+    index, panel = variables.index, market.panel
+    periods = index.time.locate(panel.time.positions)
+    left_out = ~np.isnan(index.to_grid(0.0))[:, periods]
+    left_out[index.entities.get_indexer(panel.entities)] &= ~panel.mask
+    if not left_out.any():
+        return ()
+    names = [term.name for term in (variables.response, *variables.terms)]
+    grids = {**dict(zip(names, [variables.y, *variables.x], strict=True)), **variables.extras}
+    lacking = [name for name, grid in grids.items() if np.isnan(grid[:, periods][left_out]).any()]
+    period, unit = np.argwhere(left_out.T)[0]
+    text = (
+        f"{np.count_nonzero(left_out):,} row(s) in {np.count_nonzero(left_out.any(axis=0)):,} "
+        f"period(s) are dropped for missing {list_some(lacking)}, first {index.entities[unit]} in "
+        f"{date_text(panel.time.labels[period])}. Neither the policy nor the benchmark holds "
+        "those assets then."
+    )
+    return (Note(text, DataWarning),)
 
 
 def _take(values: Floats, places: Integers, axis: int) -> Floats:

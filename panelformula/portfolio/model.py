@@ -10,12 +10,15 @@ import pandas as pd
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import DataError, PanelError, suggest
+from panelformula.estimators.estimate import Note
 from panelformula.formula.design import Design
 from panelformula.inference.covariance import CovarianceOptions
 from panelformula.numerics.arguments import check_flag, check_integer, check_number
 from panelformula.portfolio.covariance import POLICY_COV_TYPES, policy_covariance
 from panelformula.portfolio.estimator import Investor, fit_policy
+from panelformula.portfolio.hindsight import sample_notes
 from panelformula.portfolio.limits import Limits
+from panelformula.portfolio.long_short import timed_positions, timing_notes
 from panelformula.portfolio.market import assign_roles, build_market
 from panelformula.portfolio.results import PortfolioResults, common_series
 from panelformula.portfolio.terms import multiplicands, refuse_leads
@@ -51,7 +54,8 @@ class PortfolioPolicy(PanelModel):
         A limit, of at least one, on Σ_i |w_it| in every period.
     long_short : str or sequence of str
         The terms that are returns of given long-short portfolios, such as SMB and HML. Their
-        coefficients are positions in them, as in equation 3.14.
+        coefficients are positions in them, as in equation 3.14. If both ``smb`` and ``smb:f``
+        are named, the second is a position in ``smb`` that varies with the latest f.
     freq
         See `PanelModel`.
 
@@ -64,6 +68,8 @@ class PortfolioPolicy(PanelModel):
     >>> [bool(low < data.attrs["params"][name] < high) for name, low, high in limits.itertuples()]
     [True, True, True]
     """
+
+    _term_notes: tuple[Note, ...] = ()
 
     def __init__(
         self,
@@ -109,7 +115,10 @@ class PortfolioPolicy(PanelModel):
             common = [name for name, role in assign_roles(parts, ()).items() if role == "common"]
             series = common_series(parts, tuple(common))
         self._multiplicands = tuple(series)
-        self._market = build_market(variables, roles, series)
+        timed = timed_positions(self._design, roles, series)
+        self._term_notes = sample_notes(self._design, variables)
+        self._term_notes += timing_notes(self._design, roles, timed)
+        self._market = build_market(variables, roles, series, timed)
         return self._market.panel
 
     def fit(
@@ -146,6 +155,7 @@ class PortfolioPolicy(PanelModel):
         ).checked(POLICY_COV_TYPES, "a portfolio policy", self._panel)
         check_integer("max_iter", max_iter, minimum=1)
         estimate = fit_policy(self._market, self._investor, max_iter)
+        estimate = replace(estimate, notes=self._term_notes + estimate.notes)
         covariance = policy_covariance(estimate, options)
         return self._deliver(
             PortfolioResults(

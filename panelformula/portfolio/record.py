@@ -86,13 +86,15 @@ class PortfolioRecord(Stored):
 
     def summary(self) -> Summary:
         """Return a table that prints, renders in Jupyter and exports to LaTeX."""
-        dates = self._market.dates
+        dates, held = self._market.dates, np.count_nonzero(self._market.panel.mask, axis=0)
         facts = {
             "Formula": self._formula,
             "Coefficients": self._source,
             "Returns": f"{len(dates):,} periods, {date_text(dates[0])} to {date_text(dates[-1])}",
             "Entities (N)": self._market.panel.n_entities,
         }
+        if held.min() < self._market.panel.n_entities:
+            facts["Assets held"] = f"{held.min():,} to {held.max():,} in a period"
         notes = [note.text for note in (*self._notes, *self._reading_notes())]
         return Summary(
             "Portfolio policy, out of sample", facts | self._facts(), [self.statistics], notes

@@ -20,9 +20,11 @@ from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Floats
 from panelformula.portfolio.covariance import BINDING
 from panelformula.portfolio.estimator import PolicyEstimate, hold, refit_forward, require_solvency
-from panelformula.portfolio.market import Market, Role, build_market
+from panelformula.portfolio.hindsight import prediction_notes, refuse_hindsight
+from panelformula.portfolio.long_short import timed_positions
+from panelformula.portfolio.market import Market, Role, build_market, incomplete_notes
 from panelformula.portfolio.record import PortfolioRecord
-from panelformula.portfolio.terms import multiplicands, refuse_hindsight
+from panelformula.portfolio.terms import multiplicands
 from panelformula.portfolio.utility import MAX_ITER
 from panelformula.results.base import PanelResults, announce
 from panelformula.results.coefficients import wald_statistic
@@ -170,6 +172,8 @@ class PortfolioResults(PanelResults):
         columns = np.searchsorted(index.time.positions, panel.time.positions)
         grid[np.ix_(rows, columns)] = np.where(panel.mask, weights, np.nan)
         values = grid.reshape(-1)[cells]
+        last = int(index.time.locate(self._estimate.panel.time.positions[-1:])[0]) + 1
+        announce(prediction_notes(self.model._design, frame, variables, cells, last))
         if (lost := np.isnan(values)).any():
             text = (
                 f"{lost.sum()} weight(s) are missing because the row lacks a return, a term or "
@@ -228,11 +232,12 @@ class PortfolioResults(PanelResults):
                 "return with a complete row in the period before it. Fit on the earlier periods "
                 "only, and pass the later ones here."
             )
-        refuse_hindsight(design, frame, variables, cells, last + 1)
+        refuse_hindsight(design, frame, variables, cells, last)
 
         market = whole.between(first, whole.panel.n_periods)
         params, source = estimate.params, f"fixed, from the returns up to {date_text(end)}"
-        notes = market.notes() + _skipped_notes(later.difference(market.dates, sort=False))
+        notes = incomplete_notes(variables, market) + market.notes()
+        notes += _skipped_notes(later.difference(market.dates, sort=False))
         if refit is not None:
             every = check_integer("refit", refit, minimum=1)
             window = None if window is None else check_integer("window", window, minimum=2)
@@ -256,7 +261,8 @@ class PortfolioResults(PanelResults):
         series, design = {}, multiplicands(self.model._design)
         if self._multiplicands and design is not None:
             series = common_series(design.extend(frame)[0], self._multiplicands)
-        return build_market(variables, roles, series, earning=earning)
+        timed = timed_positions(self.model._design, roles, series)
+        return build_market(variables, roles, series, timed, earning=earning)
 
     def _names_of(self, role: Role) -> list[str]:
         pairs = zip(self._estimate.names, self._estimate.market.roles, strict=True)

@@ -10,9 +10,11 @@ import numpy as np
 
 from panelformula.errors import EstimationError
 from panelformula.numerics.arrays import Floats, inverse_root
+from panelformula.numerics.convex import solve_convex
 
 MAX_ITER = 100
 _TOLERANCE = 1e-7  # on a step's largest relative change in wealth
+_SOLVER_TOLERANCES = (1e-12, 1e-10)
 _MAX_HALVINGS = 60
 _MAX_CUT_ROUNDS = 500
 
@@ -28,6 +30,7 @@ class Optimum:
     converged: bool
     binding: bool = False  # a constraint holds it back
     arbitrage: Floats | None = None  # a direction that never loses, if there is no maximum
+    accurate: bool = True  # cvxpy met its tolerance in the last step
 
 
 def certainty_equivalent(returns: Floats, risk_aversion: float) -> float:
@@ -80,11 +83,12 @@ def maximise_utility(
         # Along an arbitrage the gradient vanishes too, but wealth keeps growing by a share.
         move = np.abs(change / (1 + returns)).max()
         if move < _TOLERANCE:
-            return Optimum(params + step, True, binding)
+            return Optimum(params + step, region.accurate, binding, accurate=region.accurate)
         # A short step is safe, and its gain may be too small to measure.
         is_short = move * (1 + risk_aversion) < 0.1
         params = params + step * (1 if is_short else _step_length(returns, change, risk_aversion))
-    return Optimum(params, False, binding, _find_arbitrage(payoffs, region.normals))
+    arbitrage = _find_arbitrage(payoffs, region.normals)
+    return Optimum(params, False, binding, arbitrage, region.accurate)
 
 
 def _step_length(returns: Floats, change: Floats, risk_aversion: float) -> float:
@@ -114,16 +118,18 @@ class _Polytope:
     def __init__(self, separator: Separator | None, size: int) -> None:
         self._separator = separator
         self.normals, self._bounds = np.empty((0, size)), np.empty(0)
+        self.accurate = True  # of the latest step
 
     def step(self, params: Floats, root: Floats, newton: Floats) -> tuple[Floats, bool]:
         """Return the feasible step nearest to ``root @ newton``, and whether it is another."""
-        step, binding = root @ newton, False
+        step, binding, self.accurate = root @ newton, False, True
         if self._separator is None:
             return step, binding
         for _ in range(_MAX_CUT_ROUNDS):
             slack = np.maximum(self._bounds - self.normals @ params, 0)
             if (self.normals @ step > slack).any():
-                step, binding = root @ _project(newton, self.normals @ root, slack), True
+                nearest, self.accurate = _project(newton, self.normals @ root, slack)
+                step, binding = root @ nearest, True
             normals, bounds = self._separator(params + step)
             if len(bounds) == 0:
                 return step, binding
@@ -132,8 +138,8 @@ class _Polytope:
         raise EstimationError("No step within the limits was found; use fewer terms.")
 
 
-def _project(point: Floats, normals: Floats, bounds: Floats) -> Floats:
-    """Return the point nearest to ``point`` among those with ``normals @ x <= bounds``."""
+def _project(point: Floats, normals: Floats, bounds: Floats) -> tuple[Floats, bool]:
+    """Return the nearest point with ``normals @ x <= bounds``, and whether it is accurate."""
     import cvxpy as cp
 
     size, lengths = np.linalg.norm(point), np.linalg.norm(normals, axis=1)
@@ -144,7 +150,7 @@ def _project(point: Floats, normals: Floats, bounds: Floats) -> Floats:
         cp.Minimize(cp.sum_squares(x) / 2 - point / size @ x),
         [normals[near] / lengths[near, None] @ x <= bounds[near] / lengths[near] / size],
     )
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    accurate = solve_convex(problem, _SOLVER_TOLERANCES)
     if x.value is None:
         raise EstimationError(f"cvxpy could not impose the limits (status {problem.status}).")
-    return size * x.value
+    return size * x.value, accurate
