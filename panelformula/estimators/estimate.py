@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -33,6 +33,13 @@ class Components:
     time: Floats | None = None  # (T,)
     factors: Floats | None = None  # (T, r): estimated factors, or ``panel.common``
     loadings: Floats | None = None  # (N, r)
+
+    def with_centred_loadings(self) -> Components:
+        """Beside time effects, make the loadings average zero."""
+        if self.time is None or self.factors is None or self.loadings is None:
+            return self
+        mean = self.loadings.mean(axis=0)
+        return replace(self, time=self.time + self.factors @ mean, loadings=self.loadings - mean)
 
     def total(self, panel: PanelData) -> Floats:
         """Add up the components on the (N, T) grid, in empty cells too."""
@@ -76,6 +83,7 @@ class Estimate:
     unit_cov: Floats | None = None  # (N, K, K)
     mean_group: bool = False  # ``params`` averages ``unit_params``, which give ``resid``
     shocks: Literal["none", "cce", "factors"] = "none"
+    robust_factors: bool = False  # they come from the robust likelihood, not least squares
     tau: float | None = None  # the quantile, or None for the mean
     converged: bool = True
     notes: tuple[Note, ...] = ()

@@ -48,6 +48,15 @@ def check_factor_count(panel: PanelData, effects: Effects, n_factors: int) -> No
         )
 
 
+def refuse_exact_fit(resid: Floats, panel: PanelData) -> None:
+    """Refuse to look for factors in residuals that are rounding error."""
+    if np.vdot(resid, resid) <= 1e-26 * np.vdot(panel.y, panel.y):
+        raise EstimationError(
+            "The terms and effects fit the response exactly, which leaves nothing for "
+            "factors to explain. Remove factors(), or check the response."
+        )
+
+
 def fit_interactive(
     panel: PanelData, effects: Effects, n_factors: int, max_iter: int = MAX_ITER
 ) -> Estimate:
@@ -71,7 +80,7 @@ def fit_interactive(
     )
     require_freedom(panel, both.rank + len(panel.terms))
     gram = cross_products(both.resid, both.resid)
-    notes = net.notes + _identification_notes(panel, gram, x)
+    notes = net.notes + identification_notes(panel, gram, x)
     notes += _extrapolation_notes(panel, loadings @ factors.T)
     if not solution.converged:
         text = (
@@ -164,11 +173,7 @@ class FactorProblem:
         if n_factors == 0:
             params = self._to_params @ self._least_squares
             return FactorSolution(params, self._y.T[:, :0], float(np.vdot(self._y, self._y)), True)
-        if np.vdot(self._y, self._y) <= 1e-26 * np.vdot(self._panel.y, self._panel.y):
-            raise EstimationError(
-                "The terms and effects fit the response exactly, which leaves nothing for "
-                "factors to explain. Remove factors(), or check the response."
-            )
+        refuse_exact_fit(self._y, self._panel)
         minima = self._profile.search(n_factors, -self._least_squares, self._constant, max_iter)
         if self._panel.is_balanced:
             best = minima[0]
@@ -243,7 +248,7 @@ def _identify(
     )
 
 
-def _identification_notes(panel: PanelData, gram: Floats, x: Floats) -> tuple[Note, ...]:
+def identification_notes(panel: PanelData, gram: Floats, x: Floats) -> tuple[Note, ...]:
     """Flag a regressor that the estimated factors and loadings span."""
     left = np.diag(gram) / np.einsum("knt,knt->k", x, x)
     lost = [name for name, share in zip(panel.names, left, strict=True) if share < 1e-11]

@@ -44,7 +44,8 @@ def correct_analytically(estimate: Estimate, lags: int) -> Estimate:
     fit = project(x, panel.mask, series, traits)
 
     score = np.zeros(len(x))
-    if rank := estimate.n_factors:
+    # Robust factors weigh each unit by its own scale, so these two terms are not theirs.
+    if (rank := estimate.n_factors) and not estimate.robust_factors:
         squares = estimate.resid**2
         score += _variance_term(squares, panel.mask, traits, fit.unit_coefs[..., -rank:])
         score += _variance_term(squares.T, panel.mask.T, series, fit.period_coefs[..., -rank:])

@@ -19,7 +19,6 @@ from panelformula.quantile.problem import (
     PooledProblem,
     Shocks,
     UnitProblem,
-    centre_loadings,
     effects_design,
 )
 from panelformula.quantile.program import solve_jointly
@@ -76,7 +75,7 @@ class QuantileEstimator:
         resid = solve_quantile(estimate.resid, design, estimate.tau, self.max_iter).resid
         fit = effects.remove([panel.y - resid - estimate.linear_part()], panel, old.factors)
         parts = effects.components(panel, fit.unit_coefs[0], fit.period_coefs[0], old.factors)
-        return replace(estimate, resid=resid, components=centre_loadings(parts))
+        return replace(estimate, resid=resid, components=parts.with_centred_loadings())
 
     def _problems(self, steps: Sequence[Shocks]) -> list[Problem]:
         effects = self.effects if self.penalty is None else replace(self.effects, entity=False)

@@ -9,7 +9,8 @@ import numpy as np
 
 from panelformula.data.panel import PanelData
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Components, Estimate, Note
+from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.least_squares import fit_mean_group, within
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import (
@@ -22,7 +23,7 @@ from panelformula.numerics.arrays import (
 from panelformula.numerics.components import normalise_factors
 from panelformula.numerics.projection import orthonormalise
 from panelformula.quantile.block_design import BlockDesign
-from panelformula.quantile.scores import FactorNoise, quantile_scores, unit_covariances
+from panelformula.quantile.scores import quantile_scores, unit_covariances
 from panelformula.quantile.solver import QuantileSolution
 
 
@@ -34,6 +35,7 @@ class Shocks:
     kind: Literal["none", "cce", "factors"] = "none"
     noise: FactorNoise | None = None
     joint: bool = False  # the factors minimise this quantile's own loss
+    robust: bool = False  # they come from the robust likelihood
     converged: bool = True
     notes: tuple[Note, ...] = ()
 
@@ -140,7 +142,9 @@ class UnitProblem:
 def _with_shocks(estimate: Estimate, shocks: Shocks) -> Estimate:
     """Record the first step; estimated factors are parameters, not data of the panel."""
     converged = estimate.converged and shocks.converged
-    estimate = replace(estimate, shocks=shocks.kind, converged=converged)
+    estimate = replace(
+        estimate, shocks=shocks.kind, robust_factors=shocks.robust, converged=converged
+    )
     if shocks.kind != "factors":
         return estimate
     panel, parts = replace(estimate.panel, common=None), estimate.components
@@ -148,16 +152,8 @@ def _with_shocks(estimate: Estimate, shocks: Shocks) -> Estimate:
     n_own = Effects.of(parts).count_per_unit(panel, parts.factors)
     n_absorbed = estimate.n_absorbed + parts.factors.shape[1] * (panel.n_periods - n_own)
     require_freedom(panel, n_absorbed + len(estimate.params))
-    parts = centre_loadings(parts)
+    parts = parts.with_centred_loadings()
     if shocks.joint and parts.factors is not None and parts.loadings is not None:
         factors, loadings = normalise_factors(parts.factors, parts.loadings)
         parts = replace(parts, factors=factors, loadings=loadings)
     return replace(estimate, panel=panel, components=parts, n_absorbed=n_absorbed)
-
-
-def centre_loadings(parts: Components) -> Components:
-    """Beside time effects, make the loadings average zero."""
-    if parts.time is None or parts.factors is None or parts.loadings is None:
-        return parts
-    mean = parts.loadings.mean(axis=0)
-    return replace(parts, time=parts.time + parts.factors @ mean, loadings=parts.loadings - mean)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from panelformula.data.panel import PanelData
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Scores
+from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.screening import centre
 from panelformula.numerics.arrays import (
     Booleans,
@@ -18,21 +17,11 @@ from panelformula.numerics.arrays import (
     invert_gram,
     unit_cross_products,
 )
-from panelformula.numerics.projection import project, unit_grams
+from panelformula.numerics.projection import project
 
 _NORMAL_IQR = 1.349
 # Keeps a unit with no residual near zero from having a singular block.
 _LEAST_KERNEL = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class FactorNoise:
-    """The least-squares fit that gave the factors, whose errors reach the second step."""
-
-    loadings: Floats  # (B, N, q), for each of the B variables; with a constant for time effects
-    resid: Floats  # (B, N, T)
-    x: Floats  # (K, N, T), its regressors if B = 1, and else empty
-    scores: Scores | None  # of its slopes
 
 
 def density_bandwidth(resid: Floats, mask: Booleans, tau: float, by_unit: bool = False) -> Floats:
@@ -91,21 +80,7 @@ def quantile_scores(
     if noise is None or parts.loadings is None:
         return Scores(w, signs, bread)
 
-    # Λ_t = Σ_i g w γ_i' is the score's response to an error in f_t, and that error is the
-    # regression of the first step's residuals on its loadings.
-    exposure = weighted.swapaxes(1, 2) @ parts.loadings
-    r = exposure.shape[-1]
-    inverse = invert_gram(np.sum([unit_grams(panel.mask.T, own) for own in noise.loadings], 0))
-    response = np.einsum("ktr,trq->kqt", exposure, inverse[:, -r:])
-    terms = np.multiply(w, signs, out=weighted)
-    for loadings, resid in zip(noise.loadings, noise.resid, strict=True):
-        carried = project(loadings @ response, panel.mask, series).resid
-        if noise.scores is not None:
-            # The first step's slopes err too: this is their term ΦD⁻¹z̃.
-            through_slopes = cross_products(carried, noise.x) @ noise.scores.bread
-            carried -= np.tensordot(through_slopes, noise.scores.regressors, axes=1)
-        carried *= resid
-        terms -= carried
+    terms = w * signs - noise.carried(weighted, parts.loadings, series)
     return Scores(terms, panel.mask, bread)
 
 

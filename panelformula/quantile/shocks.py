@@ -14,6 +14,7 @@ from panelformula.estimators.cce import attach_averages
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_count import FactorChoice, largest_candidate
+from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.interactive import FactorProblem, check_factor_count, fit_interactive
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.screening import drop_thin, rounding_floor, whiten
@@ -22,7 +23,6 @@ from panelformula.numerics.components import normalise_factors, principal_compon
 from panelformula.numerics.projection import orthonormalise
 from panelformula.quantile.alternation import Alternation, FactorState
 from panelformula.quantile.problem import Shocks
-from panelformula.quantile.scores import FactorNoise
 
 RANK_MINIMISATION = "rank-minimisation"
 _LOSS_TOLERANCE = 1e-4
@@ -55,7 +55,7 @@ def mean_factors(
             note = Note("The first step omits the intercept, with which it did not converge.")
             fit = replace(bare, notes=(*bare.notes, note))
     traits = effects.unit_basis(fit.panel, fit.components.loadings)
-    noise = FactorNoise(traits[None], fit.resid[None], fit.panel.x, fit.scores)
+    noise = FactorNoise(traits[None], fit.resid[None], fit.panel.mask, fit.panel.x, fit.scores)
     return [_from_fit(_with_intercept(fit.panel, panel), fit, noise)] * len(quantiles)
 
 
@@ -73,7 +73,7 @@ def regressor_factors(
     assert fit.components.loadings is not None
     shape = (stacked.n_entities // panel.n_entities, panel.n_entities)
     loadings = fit.components.loadings.reshape(*shape, n_factors)
-    noise = FactorNoise(loadings, fit.resid.reshape(*shape, -1), panel.x[:0], None)
+    noise = FactorNoise(loadings, fit.resid.reshape(*shape, -1), panel.mask, panel.x[:0], None)
     return [_from_fit(panel, fit, noise)] * len(quantiles)
 
 

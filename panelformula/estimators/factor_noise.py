@@ -1,0 +1,43 @@
+"""How the error in estimated factors reaches a regression that takes them as given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelformula.estimators.estimate import Scores
+from panelformula.numerics.arrays import Floats, cross_products, invert_gram
+from panelformula.numerics.projection import project, unit_grams
+
+
+@dataclass(frozen=True, eq=False)
+class FactorNoise:
+    """The first step, which gave the factors, as a weighted least-squares fit to B variables."""
+
+    loadings: Floats  # (B, N, q); with a constant for time effects
+    errors: Floats  # (B, N, T): the residuals, times their weights
+    weights: Floats  # (N, T): how strongly those respond to the fit; the mask, in least squares
+    x: Floats  # (K, N, T), its regressors if B = 1, and else empty
+    scores: Scores | None  # of its slopes
+
+    def carried(self, regressors: Floats, loadings: Floats, series: Floats) -> Floats:
+        """Return what each cell takes from the second step's score by moving the factors.
+
+        That score is Σ w_it u_it, for (K, N, T) ``regressors`` w that are net of ``series``, the
+        unit effects' basis and the factors. An error in f_t lowers it by Λ_t = Σ_i w_it γ_i',
+        where γ are its (N, r) ``loadings``; and that error is the regression of the first
+        step's residuals on its own loadings (Chen, Shin and Zheng 2023, equation 15).
+        """
+        exposure = regressors.swapaxes(1, 2) @ loadings
+        grams = np.sum([unit_grams(self.weights.T, own) for own in self.loadings], axis=0)
+        response = np.einsum("ktr,trq->kqt", exposure, invert_gram(grams)[:, -loadings.shape[1] :])
+        total = np.zeros(regressors.shape)
+        for own, errors in zip(self.loadings, self.errors, strict=True):
+            carried = project(own @ response, self.weights, series).resid
+            if self.scores is not None:
+                # The first step's slopes err too: this is their term ΦD⁻¹z̃.
+                through_slopes = cross_products(carried * self.weights, self.x) @ self.scores.bread
+                carried -= np.tensordot(through_slopes, self.scores.regressors, axes=1)
+            total += carried * errors
+        return total

@@ -1,0 +1,137 @@
+"""Slopes by least squares, given factors that a robust likelihood has found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from panelformula.data.panel import INTERCEPT, PanelData
+from panelformula.errors import ConvergenceWarning
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Note, Scores
+from panelformula.estimators.factor_noise import FactorNoise
+from panelformula.estimators.interactive import (
+    MAX_ITER,
+    check_factor_count,
+    fit_interactive,
+    identification_notes,
+    refuse_exact_fit,
+)
+from panelformula.estimators.least_squares import Within, within
+from panelformula.estimators.screening import centre, require_freedom, whiten
+from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
+from panelformula.numerics.components import normalise_factors
+from panelformula.numerics.factor_likelihood import FactorLikelihood, LikelihoodFit
+from panelformula.numerics.projection import orthonormalise, project
+
+_ROUGH_TOLERANCE = 2e-3
+#: The search also starts with the intercept this many residual deviations up and down.
+_INTERCEPT_SHIFT = 2
+
+
+class RobustProblem:
+    """One panel's likelihood, prepared once and maximised for any number of factors.
+
+    The response is its least-squares residual over the typical unit's deviation, and the
+    regressors are orthonormal, so that the search does not depend on units of measurement.
+    """
+
+    def __init__(self, net: Within, effects: Effects) -> None:
+        self.panel, self.effects = net.panel, effects
+        self.series = orthonormalise(effects.time_basis(net.panel))[0]
+        self.x = whiten(net.panel, net.x)[0]
+        least_squares = cross_products(self.x, net.y[None])[:, 0]
+        resid = net.y - combine(self.x, least_squares)
+        refuse_exact_fit(resid, net.panel)
+        variances = np.einsum("nt,nt->n", resid, resid) / net.panel.unit_counts
+        scale = np.sqrt(max(np.median(variances), 1e-6 * variances.mean()))
+        self.y = resid / scale
+        self._starts = [np.zeros(len(self.x))]
+        if INTERCEPT in net.panel.names:
+            shift = _INTERCEPT_SHIFT * self.x.sum(axis=(1, 2))
+            self._starts += [shift, -shift]
+        elif len(self.x):
+            self._starts.append(-least_squares / scale)
+
+    def solve(
+        self, n_factors: int, max_iter: int = MAX_ITER, rough: bool = False
+    ) -> tuple[LikelihoodFit, bool]:
+        """Return the fit, to two or three digits if ``rough``, and whether it converged."""
+        likelihood = FactorLikelihood(
+            self.y, self.x, self.panel.mask, self.series, self.effects.time, n_factors
+        )
+        if rough:
+            return likelihood.maximise(self._starts[:1], max_iter, _ROUGH_TOLERANCE)
+        return likelihood.maximise(self._starts, max_iter)
+
+
+def fit_robust(
+    panel: PanelData, effects: Effects, n_factors: int, max_iter: int = MAX_ITER
+) -> Estimate:
+    """Find the factors by the robust likelihood, then slopes and loadings by least squares."""
+    return robust_steps(panel, effects, n_factors, max_iter)[0]
+
+
+def robust_steps(
+    panel: PanelData, effects: Effects, n_factors: int, max_iter: int = MAX_ITER
+) -> tuple[Estimate, FactorNoise | None]:
+    """Return the robust estimate, and the first step's errors for any other second step.
+
+    The likelihood's own slopes are not used: its shrunk loadings leave part of the factors in
+    the error, and its weights would change the estimand.
+    """
+    if n_factors == 0:
+        return fit_interactive(panel, effects, 0), None
+    check_factor_count(panel, effects, n_factors)
+    net = within(panel, effects, reserve=n_factors)
+    panel, problem = net.panel, RobustProblem(net, effects)
+    likelihood, converged = problem.solve(n_factors, max_iter)
+    factors, noise = _first_step(problem, likelihood)
+
+    x, back = centre(panel, net.x)
+    given = effects.remove([net.y, *x], panel, factors)
+    n_absorbed = given.rank + n_factors * (panel.n_periods - effects.count_per_unit(panel, factors))
+    require_freedom(panel, n_absorbed + len(panel.terms))
+    regressors = given.resid[1:]
+    gram = cross_products(regressors, regressors)
+    bread = back @ invert_gram(gram)
+    params = bread @ cross_products(regressors, given.resid[:1])[:, 0]
+    rest = effects.remove([panel.y - combine(panel.x, params)], panel, factors)
+    parts = effects.components(panel, rest.unit_coefs[0], rest.period_coefs[0], factors)
+    parts = parts.with_centred_loadings()
+
+    assert parts.loadings is not None
+    terms = regressors * rest.resid[0]
+    terms -= noise.carried(regressors, parts.loadings, effects.time_basis(panel, factors))
+    notes = net.notes + identification_notes(panel, gram, x)
+    if not converged:
+        text = f"The robust factors did not converge in {max_iter} iterations; raise max_iter."
+        notes += (Note(text, ConvergenceWarning),)
+    estimate = Estimate(
+        panel=panel,
+        names=panel.names,
+        params=params,
+        resid=rest.resid[0],
+        components=parts,
+        n_absorbed=n_absorbed,
+        scores=Scores(terms, panel.mask.astype(float), bread),
+        shocks="factors",
+        robust_factors=True,
+        converged=converged,
+        notes=notes,
+    )
+    return estimate, noise
+
+
+def _first_step(problem: RobustProblem, fit: LikelihoodFit) -> tuple[Floats, FactorNoise]:
+    """Return the normalised factors and their linear expansion.
+
+    The shrunk loadings order the factors, so that the first matters most to a typical unit.
+    The expansion is in the likelihood's units of y, which the loadings' scale undoes.
+    """
+    panel, effects = problem.panel, problem.effects
+    factors, shrunk = normalise_factors(fit.factors, fit.loadings)
+    traits = effects.unit_basis(panel, shrunk)
+    weights, errors = fit.curvatures(), fit.weights * fit.resid
+    x = project(problem.x, weights, effects.time_basis(panel, factors), traits).resid
+    scores = Scores(x, errors, invert_gram(cross_products(x * weights, x)))
+    return factors, FactorNoise(traits[None], errors[None], weights, problem.x, scores)
