@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
+import pickle
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -29,6 +31,7 @@ _SECONDS_BEFORE_BAR = 2
 _BATCHES_PER_WORKER = 25
 _LARGEST_FAILED_SHARE = 0.2
 _inside_replication: ContextVar[bool] = ContextVar("inside_replication", default=False)
+_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def parallel_map(
     workers. ``n_jobs=None`` follows ``joblib.parallel_config``. An interrupt returns the
     replications that have finished, in order; callers see it from the list's length.
     """
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import effective_n_jobs
     from tqdm import tqdm
 
     check_integer("seed", seed)
@@ -70,16 +73,10 @@ def parallel_map(
 
     finished: list[Replication[Value]] = []
     hidden = nested or not (_is_terminal() or "ipykernel" in sys.modules)
-    with tqdm(
-        total=count, desc=label, delay=_SECONDS_BEFORE_BAR, disable=hidden, leave=False
-    ) as bar:
+    progress = tqdm(total=count, desc=label, delay=_SECONDS_BEFORE_BAR, disable=hidden, leave=False)
+    with progress as bar, _listening, single_thread():
         try:
-            if workers == 1:
-                outputs = map(run, batches)
-            else:
-                pool = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
-                outputs = pool(delayed(run)(batch) for batch in batches)
-            for output in outputs:
+            for output in map(run, batches) if workers == 1 else _spread(run, batches, n_jobs):
                 finished += output
                 bar.update(len(output))
         except KeyboardInterrupt:
@@ -111,6 +108,29 @@ def resample(
     return [draw.value for draw in draws if draw.value is not None]
 
 
+def _spread(
+    run: Callable[[range], Value], batches: list[range], n_jobs: int | None
+) -> Iterator[Value]:
+    """Yield each batch's output as it comes back from joblib's current backend."""
+    import cloudpickle
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    if get_active_backend()[0].supports_return_generator:
+        pool = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
+        yield from pool(delayed(run)(batch) for batch in batches)
+        return
+    # The multiprocessing backend returns whole lists only, and cannot pickle a lambda itself.
+    packed, width = cloudpickle.dumps(run), effective_n_jobs(n_jobs)
+    with Parallel(n_jobs=n_jobs, batch_size=1) as pool:
+        for first in range(0, len(batches), width):
+            yield from pool(delayed(_unpack)(packed, part) for part in batches[first:][:width])
+
+
+def _unpack(packed: bytes, batch: range) -> Any:
+    return pickle.loads(packed)(batch)
+
+
 def _run_batch(
     task: Callable[[np.random.Generator], Value],
     seed: int,
@@ -118,34 +138,84 @@ def _run_batch(
     indices: range,
 ) -> list[Replication[Value]]:
     outcomes = []
-    with _replication_context():
+    with _holding(_inside_replication, True), single_thread():
         for index in indices:
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
             value, error = None, None
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", PanelWarning)
+            with listen() as heard:
                 try:
                     value = task(rng)
                 except catch as failure:
                     error = f"{type(failure).__name__}: {failure}"
-            heard = tuple(f"{item.category.__name__}: {item.message}" for item in caught)
-            outcomes.append(Replication(index, value, error, heard))
+            outcomes.append(Replication(index, value, error, tuple(dict.fromkeys(heard))))
     return outcomes
 
 
 @contextmanager
-def _replication_context() -> Iterator[None]:
-    token = _inside_replication.set(True)
-    try:
-        with single_thread():
-            yield
-    finally:
-        _inside_replication.reset(token)
+def listen() -> Iterator[list[str]]:
+    """Collect this thread's warnings, as "Category: message", instead of showing them."""
+    heard: list[str] = []
+    with _listening, _holding(_heard, heard):
+        yield heard
 
 
-def single_thread() -> Any:
+def single_thread() -> AbstractContextManager[None]:
     """Return a context in which BLAS runs on one thread."""
-    return _thread_controller().limit(limits=1, user_api="blas")
+    return _one_blas_thread
+
+
+@contextmanager
+def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+class _ProcessWide(AbstractContextManager[None]):
+    """A setting of the whole process, made by the first thread in and undone by the last out.
+
+    If each thread saved and restored it, the last to leave could restore another's change.
+    """
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._undo = setting, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._undo.enter_context(self._setting())
+            self._users += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
+
+
+@contextmanager
+def _route_warnings() -> Iterator[None]:
+    """Send each warning to its own thread's listener, or show it if that thread has none."""
+    show = warnings.showwarning
+
+    def route(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if (heard := _heard.get()) is None:
+            show(message, category, *where, **more)
+        else:
+            heard.append(f"{category.__name__}: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PanelWarning)
+        warnings.simplefilter("always", append=True)
+        warnings.showwarning = route
+        yield
+
+
+_listening = _ProcessWide(_route_warnings)
+_one_blas_thread = _ProcessWide(lambda: _thread_controller().limit(limits=1, user_api="blas"))
 
 
 @functools.cache
