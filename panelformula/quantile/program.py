@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +10,11 @@ import numpy as np
 
 from panelformula.errors import EstimationError
 from panelformula.numerics.arrays import Booleans, Floats
+from panelformula.numerics.convex import solve_convex
 from panelformula.quantile.block_design import BlockDesign
 from panelformula.quantile.solver import QuantileSolution
 
-_TOLERANCES = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+_TOLERANCES = (1e-10, 1e-8)
 
 
 def solve_jointly(
@@ -49,17 +49,10 @@ def solve_jointly(
         resids.append(resid)
     order = [low >= high for low, high in itertools.pairwise(resids)] if noncrossing else []
     problem = cp.Problem(cp.Minimize(cost), order)
-    try:
-        with warnings.catch_warnings():
-            # The status below reports an inaccurate solution.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL, max_iter=max_iter, **_TOLERANCES)
-    except cp.SolverError as error:
-        raise EstimationError(f"cvxpy could not solve the joint problem: {error}") from error
+    converged = solve_convex(problem, _TOLERANCES, max_iter=max_iter)
     if resids[0].value is None:
         raise EstimationError(f"cvxpy found the joint problem {problem.status}; use fewer terms.")
 
-    converged = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     solutions = []
     for resid, tau in zip(resids, quantiles, strict=True):
         grid = np.zeros(mask.shape)
