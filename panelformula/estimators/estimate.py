@@ -62,6 +62,10 @@ class Scores:
     regressors: Floats  # (K, N, T), net of everything else that was estimated
     errors: Floats  # (N, T): residuals, or τ − 1(u < 0); zero outside the sample
     bread: Floats  # (K, K)
+    #: Each cell's weight in the matrix that ``bread`` inverts, such as a quantile's density.
+    weights: Floats | None = None
+    #: If ``regressors`` holds whole influence terms: the plain scores, which show the leverage.
+    design: Scores | None = None
 
     def influence(self) -> Floats:
         """Return each cell's contribution to β̂ − β, (K, N, T)."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning, PanelError
@@ -14,11 +15,26 @@ from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
 from panelformula.estimators.least_squares import unit_fits
 from panelformula.estimators.screening import centre
 from panelformula.inference.bootstrap import bootstrap_params
+from panelformula.inference.clusters import Clusters
+from panelformula.inference.leave_out import leave_out_changes
+from panelformula.inference.leverage import is_rounding_error, measure_support
+from panelformula.inference.wild import WILD_DRAWS, WildBootstrap
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
-from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
+from panelformula.numerics.arrays import Booleans, Floats, combine, cross_products, invert_gram
 from panelformula.numerics.kernels import bartlett_sum, newey_west_lags
 
-COV_TYPES = ("unadjusted", "robust", "clustered", "driscoll-kraay", "nonparametric", "bootstrap")
+COV_TYPES = (
+    "unadjusted", "robust", "clustered", "driscoll-kraay", "nonparametric", "bootstrap",
+    "jackknife", "wild-bootstrap",
+)  # fmt: skip
+#: The nonparametric errors count as inflated beyond this multiple of the clustered ones.
+_LARGEST_INFLATION = 2
+#: The covariances that each option goes with.
+_OWNERS = {
+    "cluster": ("clustered", "jackknife", "wild-bootstrap"),
+    "bandwidth": ("driscoll-kraay",),
+    "replications": ("bootstrap", "wild-bootstrap"),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +48,13 @@ class CovarianceOptions:
     replications: int | None = None
     seed: int = 0
     n_jobs: int | None = None
+    #: Whether the package chose ``cov_type``. One that the user names is computed as published.
+    is_default: bool = False
+
+    @property
+    def is_published(self) -> bool:
+        """Whether the user named a covariance that has conventions of its own to keep."""
+        return not self.is_default and self.cov_type not in ("jackknife", "wild-bootstrap")
 
     def checked(self, allowed: Sequence[str], model: str, panel: PanelData) -> CovarianceOptions:
         """Refuse what does not apply, and spell ``cluster`` as "entity", "time" or "both"."""
@@ -43,14 +66,12 @@ class CovarianceOptions:
         check_choice("cov_type", self.cov_type, allowed)
         check_flag("small_sample", self.small_sample)
         check_integer("seed", self.seed)
-        owners = {
-            "cluster": "clustered",
-            "bandwidth": "driscoll-kraay",
-            "replications": "bootstrap",
-        }
-        for option, owner in owners.items():
-            if getattr(self, option) is not None and self.cov_type != owner:
-                raise PanelError(f"{option}= goes with cov_type={owner!r}, not {self.cov_type!r}.")
+        for option, owners in _OWNERS.items():
+            if getattr(self, option) is not None and self.cov_type not in owners:
+                listed = " or ".join(repr(name) for name in owners if name in (*allowed, owners[0]))
+                raise PanelError(f"{option}= goes with cov_type={listed}, not {self.cov_type!r}.")
+        if self.replications is not None:
+            check_integer("replications", self.replications, minimum=2)
         if self.bandwidth is not None:
             check_integer("bandwidth", self.bandwidth)
         if self.cluster is None:
@@ -59,7 +80,12 @@ class CovarianceOptions:
         roles |= {str(panel.entities.name): "entity", str(panel.time.labels.name): "time"}
         given = self.cluster if isinstance(self.cluster, list | tuple) else [self.cluster]
         chosen = {roles[check_choice("cluster", name, roles)] for name in given}
-        return replace(self, cluster=chosen.pop() if len(chosen) == 1 else "both")
+        cluster = chosen.pop() if len(chosen) == 1 else "both"
+        if cluster == "both" and self.cov_type != "clustered":
+            raise PanelError(
+                f'cov_type={self.cov_type!r} clusters one way; for both use cov_type="clustered".'
+            )
+        return replace(self, cluster=cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +97,127 @@ class Covariance:
     label: str  # for the summary
     df: int | None = None  # of the t distribution; None for the normal
     notes: tuple[Note, ...] = ()
+    #: Each coefficient's own degrees of freedom, which then take the place of ``df``.
+    effective_df: Floats | None = None
+    #: The source of p-values and intervals, if that is not the t distribution.
+    wild: WildBootstrap | None = None
+
+    def combined(self, rows: Floats) -> Covariance:
+        """Return the covariance of (R, K) linear combinations of the first K coefficients.
+
+        A combination has the fewest degrees of freedom of the coefficients in it, and no
+        variance if one of them has none.
+        """
+        rows = np.pad(rows, ((0, 0), (0, len(self.matrix) - rows.shape[1])))
+        missing = (rows != 0) @ np.isnan(np.diag(self.matrix))
+        matrix = _blanked(rows @ np.nan_to_num(self.matrix) @ rows.T, missing)
+        df = self.effective_df
+        if df is not None:
+            df = np.where(rows != 0, df, df.max(initial=1)).min(axis=1, initial=np.inf)
+        wild = None if self.wild is None else self.wild.combined(rows)
+        return replace(self, matrix=matrix, effective_df=df, wild=wild)
+
+    @property
+    def each_df(self) -> Floats:
+        """The degrees of freedom of each coefficient; infinite for the normal distribution."""
+        if self.effective_df is not None:
+            return self.effective_df
+        return np.full(len(self.matrix), self.df or np.inf)
+
+    @property
+    def joint_df(self) -> float | None:
+        """The denominator's degrees of freedom in a test of all the coefficients at once."""
+        return self.df if self.effective_df is None else float(self.effective_df.min())
+
+    @property
+    def errors(self) -> Floats:
+        """The standard errors."""
+        return np.sqrt(np.maximum(np.diag(self.matrix), 0))
+
+    def pvalues(self, gaps: Floats) -> Floats:
+        """Return two-sided p-values, given each estimate less its value under the null."""
+        if self.wild is not None:
+            return np.where(np.isnan(self.errors), np.nan, self.wild.pvalues(gaps))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tail = -np.abs(gaps / self.errors)
+        return 2 * (special.stdtr(self.each_df, tail) if self.df else special.ndtr(tail))
+
+    def margins(self, alpha: float) -> Floats:
+        """Return how far the intervals at level 1 − ``alpha`` reach below and above, (K, 2)."""
+        if self.wild is not None:
+            return np.where(np.isnan(self.errors)[:, None], np.nan, self.wild.limits(alpha))
+        level = 1 - alpha / 2
+        critical = special.stdtrit(self.each_df, level) if self.df else special.ndtri(level)
+        return np.outer(critical * self.errors, [1, 1])
 
 
 def estimate_covariance(
     estimate: Estimate, options: CovarianceOptions, estimator: Estimator, panel: PanelData
 ) -> Covariance:
-    """Return the covariance that ``options`` names; the bootstrap refits on ``panel``."""
+    """Return the covariance that ``options`` names; resampling refits on ``panel``."""
     if options.cov_type == "bootstrap":
         draws = bootstrap_params(
             estimator, panel, estimate.names, options.replications, options.seed, options.n_jobs
         )
-        return bootstrap_covariance(draws, options, estimate.panel.n_entities)
-    if estimate.mean_group and estimate.unit_params is not None:
-        return mean_group_covariance(estimate.unit_params, options)
-    return _ANALYTIC[options.cov_type](estimate, options)
+        covariance = bootstrap_covariance(draws, options, estimate.panel.n_entities)
+    elif options.cov_type == "jackknife":
+        clusters = Clusters.named(estimate.panel, options.cluster)
+        _require_groups(len(clusters), clusters.plural)
+        changes = leave_out_changes(estimate, clusters, estimator, panel)
+        covariance = jackknife_covariance(changes, options)
+    elif estimate.mean_group and estimate.unit_params is not None:
+        covariance = mean_group_covariance(estimate.unit_params, options)
+    else:
+        covariance = _ANALYTIC[options.cov_type](estimate, options)
+    return with_support(covariance, estimate)
+
+
+def corrected_covariance(
+    estimate: Estimate,
+    options: CovarianceOptions,
+    estimator: Estimator,
+    panel: PanelData,
+    before: tuple[Estimate, Covariance],
+) -> Covariance:
+    """Return the covariance after a bias correction, given the fit ``before`` it.
+
+    The jackknife is not repeated: the clustered errors widen as much as it widened them before.
+    """
+    if options.cov_type != "jackknife" or estimate.scores is None:
+        return estimate_covariance(estimate, options, estimator, panel)
+    plain, jackknifed = _clustered(before[0], options).errors, before[1]
+    widening = np.divide(jackknifed.errors, plain, out=np.ones_like(plain), where=plain > 0)
+    matrix = _clustered(estimate, options).matrix * np.outer(widening, widening)
+    return replace(jackknifed, matrix=matrix)
+
+
+def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
+    """Allow for how few clusters carry each coefficient: in its degrees of freedom, or in words."""
+    options, names = covariance.options, np.array(estimate.names, dtype=object)
+    if options.cov_type in ("unadjusted", "robust") or not len(names):
+        return covariance
+    by_time = options.cov_type == "driscoll-kraay"
+    support = measure_support(estimate, "time" if by_time else options.cluster)
+    if support is None:
+        return covariance
+    notes, matrix = covariance.notes, covariance.matrix
+    if support.lone.any():
+        # Without the small-sample treatment, users ask for the formula as other packages have it.
+        hidden = support.lone & (options.small_sample | is_rounding_error(matrix, estimate))
+        matrix = _blanked(matrix, hidden)
+        notes += (support.lone_note(names),)
+    covariance = replace(covariance, matrix=matrix, notes=notes)
+    if by_time or covariance.df is None:
+        return covariance
+    if not options.is_published and not (options.cluster and options.cov_type == "clustered"):
+        return replace(covariance, effective_df=np.minimum(support.df, covariance.df))
+    return replace(covariance, notes=notes + support.few_notes(names, covariance.df))
+
+
+def jackknife_covariance(changes: Floats, options: CovarianceOptions) -> Covariance:
+    """Return (G − 1)/G Σ (β̂ − β̂_g)(β̂ − β̂_g)', from the changes as each cluster is left out."""
+    count, label = len(changes), f"jackknife by {options.cluster or 'entity'}"
+    return _scaled(changes.T @ changes * (count - 1) / count, options, label, 1, count - 1)
 
 
 def bootstrap_covariance(draws: Floats, options: CovarianceOptions, n_units: int) -> Covariance:
@@ -200,7 +333,30 @@ def _nonparametric(estimate: Estimate, options: CovarianceOptions) -> Covariance
     n_units = estimate.panel.n_entities
     _require_groups(n_units, "entities")
     rows = unit_influence(scores_at(estimate, nonparametric_centre(estimate)))
-    return _scaled(rows.T @ rows, options, "nonparametric", n_units / (n_units - 1), n_units - 1)
+    factor = n_units / (n_units - 1)
+    covariance = _scaled(rows.T @ rows, options, "nonparametric", factor, n_units - 1)
+    own = unit_influence(scores_at(estimate, estimate.params))
+    if ((rows**2).sum(axis=0) <= _LARGEST_INFLATION**2 * (own**2).sum(axis=0)).all():
+        return covariance
+    text = (
+        "The nonparametric covariance centres on the mean of the units' own slopes, which lies "
+        "far from the pooled slopes; a unit whose regressor barely moves can cause this. "
+    )
+    if options.is_default:
+        clustered = _clustered(estimate, replace(options, cov_type="clustered"))
+        return replace(clustered, notes=(Note(text + "The errors are clustered instead."),))
+    note = Note(text + 'These errors are inflated; use cov_type="clustered".', InferenceWarning)
+    return replace(covariance, notes=(note,))
+
+
+def _wild_bootstrap(estimate: Estimate, options: CovarianceOptions) -> Covariance:
+    """Return the clustered covariance, with the bootstrap as the source of p-values."""
+    covariance, panel = _clustered(estimate, options), estimate.panel
+    order = np.arange(panel.n_periods) if options.cluster == "time" else panel.canonical_order()
+    count, clusters = options.replications or WILD_DRAWS, Clusters.named(panel, options.cluster)
+    wild = WildBootstrap.of(_scores(estimate), clusters, order, count, options.seed)
+    label = f"{covariance.label}; p-values and intervals from {count} wild bootstrap draws"
+    return replace(covariance, label=label, wild=wild)
 
 
 _ANALYTIC: dict[str, Callable[[Estimate, CovarianceOptions], Covariance]] = {
@@ -209,6 +365,7 @@ _ANALYTIC: dict[str, Callable[[Estimate, CovarianceOptions], Covariance]] = {
     "clustered": _clustered,
     "driscoll-kraay": _driscoll_kraay,
     "nonparametric": _nonparametric,
+    "wild-bootstrap": _wild_bootstrap,
 }
 
 
@@ -234,6 +391,10 @@ def _made_semidefinite(matrix: Floats, reference: Floats) -> tuple[Floats, tuple
         "cluster one way if there are few entities or periods."
     )
     return (vectors * np.maximum(values, 0)) @ vectors.T * scale, (Note(text, InferenceWarning),)
+
+
+def _blanked(matrix: Floats, missing: Booleans) -> Floats:
+    return np.where(missing[:, None] | missing, np.nan, matrix)
 
 
 def _scaled(

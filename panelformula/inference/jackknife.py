@@ -124,7 +124,9 @@ def _combine_scores(panel: PanelData, fits: Sequence[tuple[float, Estimate]]) ->
         rows = panel.entities.get_indexer(fit.panel.entities)
         columns = np.searchsorted(panel.time.positions, fit.panel.time.positions)
         influence[:, rows[:, None], columns] += weight * fit.scores.influence()
-    return Scores(influence, panel.mask.astype(float), np.eye(size))
+    full = fits[0][1].scores
+    assert full is not None
+    return Scores(influence, panel.mask.astype(float), np.eye(size), design=full.design or full)
 
 
 def _combine_units(estimate: Estimate, fits: Sequence[tuple[float, Estimate]]) -> Estimate:

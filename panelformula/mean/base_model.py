@@ -54,17 +54,20 @@ class MeanModel(PanelModel):
         Parameters
         ----------
         cov_type : str, optional
-            "unadjusted", "robust", "clustered", "driscoll-kraay", "nonparametric" or
-            "bootstrap". The default is clustered, or nonparametric for CCE and mean groups.
-            Mean groups take the last two only.
+            "unadjusted", "robust", "clustered", "driscoll-kraay", "wild-bootstrap",
+            "nonparametric", "jackknife" or "bootstrap"; mean groups take the last three only.
+            The default is clustered, nonparametric for CCE and mean groups, and the jackknife
+            with factors. It gives each coefficient the degrees of freedom of the clusters that
+            carry it; a covariance that is named keeps its conventional ones.
         small_sample : bool
             Apply the small-sample factor and use the t distribution.
         cluster : {"entity", "time", "both"}, optional
-            For the clustered covariance; the default is by entity.
+            For the clustered covariance, the jackknife and the wild bootstrap; the default is by
+            entity.
         bandwidth : int, optional
             The last lag of Driscoll-Kraay; the default is ⌊4(T/100)^(2/9)⌋.
         replications : int, optional
-            Bootstrap draws of whole units; the default is 199.
+            Draws of the bootstrap, by default 199, or of the wild bootstrap, by default 999.
         seed : int
             Seeds the bootstrap, and the jackknife's split of the units.
         n_jobs : int, optional
@@ -72,11 +75,11 @@ class MeanModel(PanelModel):
         max_iter : int
             The limit on Newton steps from each start, with factors.
         """
-        allowed = ("nonparametric", "bootstrap") if self._mean_group else COV_TYPES
+        allowed = ("nonparametric", "bootstrap", "jackknife") if self._mean_group else COV_TYPES
         default = "nonparametric" if self._mean_group else self._pooled_default
         options = CovarianceOptions(
             cov_type or ("clustered" if cluster else default),
-            small_sample, cluster, bandwidth, replications, seed, n_jobs,
+            small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
         ).checked(allowed, "a mean group", self._panel)  # fmt: skip
         estimator, choice = self._bind(check_integer("max_iter", max_iter, minimum=1))
         estimate = estimator(self._panel)

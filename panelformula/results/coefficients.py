@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import special
 
 from panelformula.errors import EstimationError, PanelError
 from panelformula.inference.covariance import Covariance
@@ -39,8 +38,7 @@ class Coefficients(ABC):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        variances = np.diag(self._coefficients()[2].matrix)
-        return self._labelled(np.sqrt(np.maximum(variances, 0)), "bse")
+        return self._labelled(self._coefficients()[2].errors, "bse")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -49,12 +47,9 @@ class Coefficients(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the t distribution if ``use_t`` and else the normal."""
-        tail = -np.abs(self.tvalues.to_numpy())
-        df = self._coefficients()[2].df
-        return self._labelled(
-            2 * (special.stdtr(df, tail) if df else special.ndtr(tail)), "pvalues"
-        )
+        """Two-sided p-values: from the wild bootstrap, the t if ``use_t``, or the normal."""
+        _, params, covariance = self._coefficients()
+        return self._labelled(covariance.pvalues(params), "pvalues")
 
     @property
     def use_t(self) -> bool:
@@ -73,10 +68,8 @@ class Coefficients(ABC):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower (column 0) and upper (column 1) limits at level 1 − ``alpha``."""
-        level = 1 - check_number("alpha", alpha, 0, 1) / 2
-        df = self._coefficients()[2].df
-        margin = (special.stdtrit(df, level) if df else special.ndtri(level)) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        below, above = self._coefficients()[2].margins(check_number("alpha", alpha, 0, 1)).T
+        return pd.DataFrame({0: self.params - below, 1: self.params + above})
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each term: estimate, error, statistic, p-value and limits."""
@@ -106,12 +99,20 @@ class Coefficients(ABC):
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, target, variance = self._restrict(r_matrix)
-        errors, df = np.sqrt(np.diag(variance)), self._coefficients()[2].df
+        effect, target, covariance = self._restrict(r_matrix)
+        errors = covariance.errors
         statistic = (effect - target) / errors
-        if df:
-            return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
-        return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
+        if covariance.df is None:
+            test = ContrastResults(
+                effect=effect, statistic=statistic, sd=errors, distribution="norm"
+            )
+        else:
+            df = covariance.df if covariance.effective_df is None else covariance.effective_df
+            test = ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
+        if covariance.wild is not None:
+            test.pvalue = np.squeeze(covariance.pvalues(effect - target))
+            test.conf_int = lambda alpha=0.05: effect[:, None] + covariance.margins(alpha) * [-1, 1]
+        return test
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = None) -> Any:
         """Test linear restrictions jointly: W = (Rβ̂ − q)'(RVR')⁻¹(Rβ̂ − q).
@@ -129,20 +130,24 @@ class Coefficients(ABC):
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, target, variance = self._restrict(r_matrix)
-        statistic, count = wald_statistic(effect - target, variance), len(effect)
-        df = self._coefficients()[2].df
+        effect, target, covariance = self._restrict(r_matrix)
+        statistic, count = wald_statistic(effect - target, covariance.matrix), len(effect)
+        df = covariance.joint_df
         if use_f or (use_f is None and df):
-            return ContrastResults(F=statistic / count, df_denom=df or 10**9, df_num=count)
-        return ContrastResults(
-            chi2=statistic,
-            df_denom=count,
-            statistic=statistic,
-            distribution="chi2",
-            distargs=(count,),
-        )
+            test = ContrastResults(F=statistic / count, df_denom=df or 10**9, df_num=count)
+        else:
+            test = ContrastResults(
+                chi2=statistic,
+                df_denom=count,
+                statistic=statistic,
+                distribution="chi2",
+                distargs=(count,),
+            )
+        if covariance.wild is not None:
+            test.pvalue = covariance.wild.joint_pvalue(effect - target)
+        return test
 
-    def _restrict(self, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
+    def _restrict(self, r_matrix: Any) -> tuple[Floats, Floats, Covariance]:
         names, params, covariance = self._coefficients()
         try:
             constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
@@ -152,11 +157,11 @@ class Coefficients(ABC):
                 f"coefficients are {', '.join(names)}."
             ) from None
         rows = constraint.coefs
-        return rows @ params, constraint.constants[:, 0], rows @ covariance.matrix @ rows.T
+        return rows @ params, constraint.constants[:, 0], covariance.combined(rows)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, limits = "t" if self.use_t else "z", self.conf_int(alpha)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "coef": self.params,
                 "std err": self.bse,
@@ -166,6 +171,10 @@ class Coefficients(ABC):
                 f"{1 - alpha / 2:g}]": limits[1],
             }
         )
+        covariance = self._coefficients()[2]
+        if covariance.effective_df is not None and covariance.wild is None:
+            table.insert(3, "df", [f"{df:.1f}" for df in covariance.effective_df])
+        return table
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -176,6 +185,10 @@ class Coefficients(ABC):
 
 def wald_statistic(gap: Floats, variance: Floats) -> float:
     """Return gap'V⁻¹gap, refusing a singular V."""
+    if np.isnan(variance).any():
+        raise EstimationError(
+            "A coefficient in the restrictions has no standard error; the summary says why."
+        )
     root, rank = inverse_root(variance)
     if rank < len(gap):
         raise EstimationError(

@@ -11,7 +11,7 @@ import pandas as pd
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice
-from panelformula.inference.covariance import Covariance, CovarianceOptions, estimate_covariance
+from panelformula.inference.covariance import Covariance, CovarianceOptions, corrected_covariance
 from panelformula.inference.jackknife import jackknife, jackknife_name, jackknifed
 from panelformula.inference.long_run import long_run_effects
 from panelformula.numerics.arrays import Floats
@@ -127,7 +127,8 @@ class RegressionResults(PanelResults):
     def _corrected(
         self, name: str, estimate: Estimate, refit: Estimator, options: CovarianceOptions
     ) -> Self:
-        covariance = estimate_covariance(estimate, options, refit, self.model._panel)
+        before = self._estimate, self._covariance
+        covariance = corrected_covariance(estimate, options, refit, self.model._panel, before)
         return self._after_correction(name, estimate, covariance)
 
     def _after_correction(self, name: str, estimate: Estimate, covariance: Covariance) -> Self:

@@ -1,0 +1,61 @@
+"""Groups of a panel's cells, within which errors may be dependent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from panelformula.data.panel import PanelData
+from panelformula.numerics.arrays import Booleans, Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """A cluster code for each cell. Codes are (N, 1) or (1, T) if they vary one way only."""
+
+    codes: Integers
+    labels: pd.Index  # of the codes 0, 1, ...
+    plural: str  # what messages call the clusters
+
+    @classmethod
+    def named(cls, panel: PanelData, name: object) -> Clusters:
+        """Return the periods for "time", and else the entities."""
+        if name == "time":
+            return cls(np.arange(panel.n_periods)[None], panel.time.labels, "periods")
+        return cls(np.arange(panel.n_entities)[:, None], panel.entities, "entities")
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def holds_whole_units(self) -> bool:
+        """Whether each unit lies in one cluster."""
+        return self.codes.shape[1] == 1
+
+    def cells(self, code: int, mask: Booleans) -> Booleans:
+        """Flag the (N, T) observed cells of one cluster."""
+        return mask & (self.codes == code)
+
+    def sums(self, left: Floats, right: Floats) -> Floats:
+        """Sum the products of (K, N, T) and (N, T) or (K, N, T) values by cluster: (G, K)."""
+        kept = "n" if self.holds_whole_units else "t" if len(self.codes) == 1 else "nt"
+        partial = np.einsum(f"knt,{'knt'[-right.ndim :]}->{kept}k", left, right)
+        return self.add_up(partial.reshape(self.codes.size, len(left)))
+
+    def grams(self, left: Floats, right: Floats) -> Floats:
+        """Sum the outer products of two sets of (K, N, T) values by cluster: (G, K, K)."""
+        grams = np.empty((len(self), len(left), len(right)))
+        for column, values in enumerate(right):
+            grams[:, :, column] = self.sums(left, values)
+        return grams
+
+    def add_up(self, rows: Floats) -> Floats:
+        """Add up a row for each element of ``codes`` into a row for each cluster."""
+        codes = self.codes.ravel()
+        if np.array_equal(codes, np.arange(len(self))):
+            return rows
+        totals = np.zeros((len(self), *rows.shape[1:]))
+        np.add.at(totals, codes, rows)
+        return totals

@@ -1,0 +1,116 @@
+"""The change in an estimate when one cluster is left out, for the cluster jackknife."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from panelformula.data.panel import PanelData
+from panelformula.errors import EstimationError, PanelError
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Estimator, Scores
+from panelformula.inference.clusters import Clusters
+from panelformula.inference.moving_factors import MovingFactors
+from panelformula.numerics.arrays import (
+    Booleans,
+    Floats,
+    cross_products,
+    inverse_root,
+    invert_gram,
+)
+from panelformula.numerics.projection import orthonormalise, unit_grams
+
+#: With more period coefficients than this, their joint system is too costly to invert.
+_MOST_PERIOD_COEFFICIENTS = 1200
+
+
+def leave_out_changes(
+    estimate: Estimate, clusters: Clusters, estimator: Estimator, panel: PanelData
+) -> Floats:
+    """Return β̂ less the estimate without each cluster, (G, K).
+
+    Least squares needs no refit with additive effects, and takes one Newton step with factors.
+    Other estimators are refitted on ``panel``, the model's data.
+    """
+    scores, sample = estimate.scores, estimate.panel
+    if scores is None or estimate.tau is not None or estimate.shocks == "cce":
+        return refitted_changes(estimate, clusters, estimator, panel, np.arange(len(clusters)))
+    per_period = Effects.of(estimate.components).time + estimate.n_factors
+    is_coupled = _is_least_squares(estimate) or (
+        per_period and not (estimate.n_factors or sample.is_balanced)
+    )
+    is_affordable = per_period * sample.n_periods <= _MOST_PERIOD_COEFFICIENTS
+    if not (is_coupled and is_affordable and clusters.holds_whole_units):
+        return downdated_changes(estimate, scores, clusters)
+    changes, settled = MovingFactors(estimate).changes(clusters)
+    unsettled = np.flatnonzero(~settled)
+    changes[unsettled] = refitted_changes(estimate, clusters, estimator, panel, unsettled)
+    return changes
+
+
+def _is_least_squares(estimate: Estimate) -> bool:
+    """Whether there are factors that minimise the sum of squares, which robust ones do not."""
+    loadings = estimate.components.loadings
+    if not estimate.n_factors or loadings is None:
+        return False
+    gradient, typical = estimate.resid.T @ loadings, (estimate.resid**2).T @ loadings**2
+    return bool((np.sum(gradient**2, axis=0) < 1e-6 * typical.sum(axis=0)).all())
+
+
+def refitted_changes(
+    estimate: Estimate, clusters: Clusters, estimator: Estimator, panel: PanelData, codes: Floats
+) -> Floats:
+    """Refit without each of some clusters; a coefficient that a refit loses counts as unchanged."""
+    sample = estimate.panel
+    rows = panel.entities.get_indexer(sample.entities)[:, None]
+    columns = np.searchsorted(panel.time.positions, sample.time.positions)
+    changes = np.zeros((len(codes), len(estimate.names)))
+    for change, code in zip(changes, codes, strict=True):
+        left_out = np.zeros_like(panel.mask)
+        left_out[rows, columns] = clusters.cells(code, sample.mask)
+        if clusters.holds_whole_units:
+            left_out = left_out.any(axis=1, keepdims=True)
+        try:
+            refit = estimator(panel.keep(~left_out, "by the jackknife"))
+        except PanelError as error:
+            raise EstimationError(
+                f"The jackknife cannot fit the model without {clusters.labels[code]}; choose "
+                f"another cov_type. {error}"
+            ) from error
+        found = dict(zip(refit.names, refit.params, strict=True))
+        pairs = zip(estimate.names, estimate.params, strict=True)
+        change[:] = [value - found.get(name, value) for name, value in pairs]
+    return changes
+
+
+def downdated_changes(estimate: Estimate, scores: Scores, clusters: Clusters) -> Floats:
+    """Return (H − H_g)⁻¹s_g, from each cluster's score s_g and its part H_g of X'X.
+
+    Dividing each cell by one less its leverage lets the effects that cut across the clusters
+    move too. That is exact for additive effects on a balanced panel.
+    """
+    gram = cross_products(scores.regressors, scores.regressors)
+    root, _ = inverse_root(gram)
+    x = np.tensordot(root.T, scores.regressors, axes=1)
+    inflated = x / np.maximum(1 - _crossing_leverage(estimate, clusters), 1e-8)
+    values, vectors = np.linalg.eigh(np.eye(len(x)) - clusters.grams(inflated, x))
+    inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-8)
+    moments = clusters.sums(inflated, scores.errors)
+    steps = np.einsum("gka,ga->gk", vectors, np.einsum("gka,gk->ga", vectors, moments) * inverse)
+    return steps @ (scores.bread @ gram @ root).T
+
+
+def _crossing_leverage(estimate: Estimate, clusters: Clusters) -> Floats:
+    """Return each cell's leverage on the coefficients of its period, or else of its unit."""
+    panel, parts = estimate.panel, estimate.components
+    effects = Effects.of(parts)
+    if clusters.holds_whole_units:
+        traits = effects.unit_basis(panel, parts.loadings if estimate.n_factors else None)
+        return _leverage(panel.mask.T, traits).T
+    return _leverage(panel.mask, effects.time_basis(panel, parts.factors))
+
+
+def _leverage(mask: Booleans, basis: Floats) -> Floats:
+    """Return the diagonal of each row's hat matrix on the columns of ``basis``."""
+    basis = orthonormalise(basis)[0]
+    inverse = invert_gram(unit_grams(mask.astype(float), basis))
+    return np.einsum("nab,ta,tb->nt", inverse, basis, basis, optimize=True) * mask

@@ -1,0 +1,127 @@
+"""How many clusters carry each coefficient, and which coefficients rest on a single one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelformula.errors import InferenceWarning, list_some
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate, Note, Scores
+from panelformula.estimators.screening import whiten
+from panelformula.inference.clusters import Clusters
+from panelformula.numerics.arrays import Booleans, Floats, cross_products
+from panelformula.numerics.projection import project
+
+#: A coefficient rests on one cluster if more of its variance than this lies in directions
+#: that no other cluster informs.
+_LONE_SHARE = 0.1
+#: The other clusters do not inform a direction if they hold less of its information than this.
+_LEAST_INFORMATION = 1e-3
+_FEW_DF = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """How the clusters share the information on each coefficient."""
+
+    df: Floats  # (K,), the effective number of clusters less one
+    lone: Booleans  # (K,), true where the coefficient rests on one cluster
+    carriers: list[object]  # the labels of those clusters
+
+    def lone_note(self, names: Floats) -> Note:
+        """Warn of the coefficients that have no standard error."""
+        text = (
+            f"There is no valid standard error for {list_some(names[self.lone])}: without one "
+            f"cluster ({list_some(self.carriers)}), the others do not identify it, so their "
+            "spread cannot measure its error. Use more clusters, or a covariance that draws on "
+            'the variation within them, such as cov_type="robust" for a pooled fit.'
+        )
+        return Note(text, InferenceWarning)
+
+    def few_notes(self, names: Floats, assumed: int) -> tuple[Note, ...]:
+        """Warn where the conventional degrees of freedom overstate the effective ones badly."""
+        few = (self.df < min(_FEW_DF, assumed / 2)) & ~self.lone
+        if not few.any():
+            return ()
+        text = (
+            f"Few clusters carry {list_some(names[few])}: the effective degrees of freedom are as "
+            f"low as {self.df[few].min():.1f}, not {assumed}, so these intervals can cover too "
+            'rarely. Use cov_type="jackknife".'
+        )
+        return (Note(text, InferenceWarning),)
+
+
+def measure_support(estimate: Estimate, cluster: object) -> Support | None:
+    """Return the support from "entity", "time" or "both"; None if nothing is known of it."""
+    panel, size = estimate.panel, len(estimate.params)
+    if estimate.mean_group and estimate.unit_params is not None:
+        # Beside time effects or averages, two units mirror each other and have equal slopes.
+        slopes = estimate.unit_params
+        if len(slopes) > 2:
+            return None
+        same = np.isclose(slopes[0], slopes[-1], rtol=1e-7, atol=0)
+        return Support(np.ones(size), same, list(panel.entities)) if same.any() else None
+    if estimate.scores is None or len((estimate.scores.design or estimate.scores).bread) != size:
+        return None
+    first, *others = (
+        cluster_support(estimate, estimate.scores, Clusters.named(panel, name))
+        for name in (("entity", "time") if cluster == "both" else (cluster,))
+    )
+    for other in others:
+        df, carriers = np.minimum(first.df, other.df), first.carriers + other.carriers
+        first = Support(df, first.lone | other.lone, carriers)
+    return first
+
+
+def is_rounding_error(matrix: Floats, estimate: Estimate) -> Booleans:
+    """Flag the variances that are nothing beside those for independent errors."""
+    if estimate.scores is None:
+        return np.ones(len(matrix), dtype=bool)
+    return np.diag(matrix) < 1e-12 * (estimate.scores.influence() ** 2).sum(axis=(1, 2))
+
+
+def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> Support:
+    """Return Satterthwaite's degrees of freedom, and the coefficients that have none.
+
+    With γ_g a cluster's share of a coefficient's variance under equal, independent errors, the
+    effective number of clusters is 1/Σγ_g² (Carter, Schnepel and Steigerwald 2017).
+    """
+    design = scores.design or scores
+    weights = np.tensordot(design.bread, design.regressors, axes=1)
+    shares = clusters.sums(weights, weights)
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    df = np.maximum(1 / np.maximum((shares**2).sum(axis=0), 1 / len(clusters)) - 1, 1)
+    large = np.flatnonzero(shares.max(axis=1, initial=0) > _LONE_SHARE / 2)
+    if len(large) == 0 or len(df) != len(estimate.panel.terms):
+        return Support(df, np.zeros(len(df), dtype=bool), [])
+    lost = _shares_lost(estimate, clusters, large)
+    lone = lost.sum(axis=0) > _LONE_SHARE
+    carriers = large[lost[:, lone].max(axis=1, initial=0) > _LONE_SHARE / 2]
+    return Support(df, lone, list(clusters.labels[carriers]))
+
+
+def _shares_lost(estimate: Estimate, clusters: Clusters, codes: Floats) -> Floats:
+    """Return the share of each coefficient's variance that only one cluster informs, (G, K).
+
+    Residuals are orthogonal to those directions, so clustered errors take no account of them.
+    """
+    panel, parts = estimate.panel, estimate.components
+    effects = Effects.of(parts)
+    series, traits = effects.time_basis(panel, parts.factors), effects.unit_basis(panel)
+    x, to_params = whiten(panel, project(panel.x, panel.mask, series, traits).resid)
+    lost = np.zeros((len(codes), len(x)))
+    for row, code in zip(lost, codes, strict=True):
+        cells = clusters.cells(code, panel.mask)
+        directions, strengths, _ = np.linalg.svd(x[:, cells], full_matrices=False)
+        # A cluster that alone informs a direction holds half of it or more, as with two units.
+        if strengths[0] ** 2 < 0.3:
+            continue
+        directions = directions[:, strengths > 0.05]
+        along = np.tensordot(directions.T, x, axes=1)
+        rest = project(along, panel.mask & ~cells, series, traits).resid
+        information, vectors = np.linalg.eigh(cross_products(rest, rest))
+        unseen = directions @ vectors[:, information < _LEAST_INFORMATION]
+        row[:] = ((to_params @ unseen) ** 2).sum(axis=1)
+    return lost / np.maximum((to_params**2).sum(axis=1), 1e-300)
