@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from panelformula.calibration.check import CalibrationCheck
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import PanelError
@@ -142,7 +143,7 @@ class _Stacked(Coefficients):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiQuantileResults(_ByQuantile[QuantileResults]):
+class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
     """A regression fitted at several quantiles; ``results[0.5]`` holds one quantile's results.
 
     Attributes
