@@ -10,7 +10,7 @@ import numpy as np
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelWarning
-from panelformula.numerics.arrays import Floats, combine
+from panelformula.numerics.arrays import Floats, combine, cross_products, inverse_root
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,13 @@ class Scores:
     def influence(self) -> Floats:
         """Return each cell's contribution to β̂ − β, (K, N, T)."""
         return np.tensordot(self.bread, self.regressors, axes=1) * self.errors
+
+    def whitened(self) -> tuple[Floats, Floats, Floats]:
+        """Return orthonormal weighted regressors, and R and A such that ``bread`` is AR'."""
+        x = self.regressors if self.weights is None else self.regressors * np.sqrt(self.weights)
+        gram = cross_products(x, x)
+        root, _ = inverse_root(gram)
+        return np.tensordot(root.T, x, axes=1), root, self.bread @ gram @ root
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,8 +13,6 @@ from panelformula.inference.moving_factors import MovingFactors
 from panelformula.numerics.arrays import (
     Booleans,
     Floats,
-    cross_products,
-    inverse_root,
     invert_gram,
 )
 from panelformula.numerics.projection import orthonormalise, unit_grams
@@ -28,32 +26,22 @@ def leave_out_changes(
 ) -> Floats:
     """Return β̂ less the estimate without each cluster, (G, K).
 
-    Least squares needs no refit with additive effects, and takes one Newton step with factors.
-    Other estimators are refitted on ``panel``, the model's data.
+    Least squares needs no refit with additive effects. Factors and quantiles take one Newton
+    step. Other estimators are refitted on ``panel``, the model's data.
     """
     scores, sample = estimate.scores, estimate.panel
-    if scores is None or estimate.tau is not None or estimate.shocks == "cce":
+    if scores is None or (estimate.shocks == "cce" and estimate.tau is None):
         return refitted_changes(estimate, clusters, estimator, panel, np.arange(len(clusters)))
     per_period = Effects.of(estimate.components).time + estimate.n_factors
-    is_coupled = _is_least_squares(estimate) or (
-        per_period and not (estimate.n_factors or sample.is_balanced)
-    )
+    is_least_squares = estimate.tau is None and not estimate.robust_factors
+    is_coupled = estimate.n_factors or (per_period and not sample.is_balanced)
     is_affordable = per_period * sample.n_periods <= _MOST_PERIOD_COEFFICIENTS
-    if not (is_coupled and is_affordable and clusters.holds_whole_units):
+    if not (is_least_squares and is_coupled and is_affordable and clusters.holds_whole_units):
         return downdated_changes(estimate, scores, clusters)
     changes, settled = MovingFactors(estimate).changes(clusters)
     unsettled = np.flatnonzero(~settled)
     changes[unsettled] = refitted_changes(estimate, clusters, estimator, panel, unsettled)
     return changes
-
-
-def _is_least_squares(estimate: Estimate) -> bool:
-    """Whether there are factors that minimise the sum of squares, which robust ones do not."""
-    loadings = estimate.components.loadings
-    if not estimate.n_factors or loadings is None:
-        return False
-    gradient, typical = estimate.resid.T @ loadings, (estimate.resid**2).T @ loadings**2
-    return bool((np.sum(gradient**2, axis=0) < 1e-6 * typical.sum(axis=0)).all())
 
 
 def refitted_changes(
@@ -88,25 +76,28 @@ def downdated_changes(estimate: Estimate, scores: Scores, clusters: Clusters) ->
     Dividing each cell by one less its leverage lets the effects that cut across the clusters
     move too. That is exact for additive effects on a balanced panel.
     """
-    gram = cross_products(scores.regressors, scores.regressors)
-    root, _ = inverse_root(gram)
-    x = np.tensordot(root.T, scores.regressors, axes=1)
-    inflated = x / np.maximum(1 - _crossing_leverage(estimate, clusters), 1e-8)
-    values, vectors = np.linalg.eigh(np.eye(len(x)) - clusters.grams(inflated, x))
-    inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-8)
-    moments = clusters.sums(inflated, scores.errors)
+    design, has_factors = scores.design or scores, estimate.n_factors > 0
+    x, root, to_params = design.whitened()
+    spare = 1 - _crossing_leverage(estimate, clusters, has_factors)
+    moments = clusters.sums(scores.regressors, scores.errors / np.maximum(spare, 1e-8)) @ root
+    if scores.design is not None and has_factors:
+        # A second step's regressors are net of the additive effects, but not of the loadings.
+        spare = 1 - _crossing_leverage(estimate, clusters, has_factors=False)
+    grams = clusters.grams(x / np.maximum(spare, 1e-8), x)
+    values, vectors = np.linalg.eigh(np.eye(len(x)) - grams)
+    inverse = np.divide(1, np.abs(values), out=np.zeros_like(values), where=np.abs(values) > 1e-8)
     steps = np.einsum("gka,ga->gk", vectors, np.einsum("gka,gk->ga", vectors, moments) * inverse)
-    return steps @ (scores.bread @ gram @ root).T
+    return steps @ to_params.T
 
 
-def _crossing_leverage(estimate: Estimate, clusters: Clusters) -> Floats:
+def _crossing_leverage(estimate: Estimate, clusters: Clusters, has_factors: bool) -> Floats:
     """Return each cell's leverage on the coefficients of its period, or else of its unit."""
     panel, parts = estimate.panel, estimate.components
     effects = Effects.of(parts)
-    if clusters.holds_whole_units:
-        traits = effects.unit_basis(panel, parts.loadings if estimate.n_factors else None)
-        return _leverage(panel.mask.T, traits).T
-    return _leverage(panel.mask, effects.time_basis(panel, parts.factors))
+    if not clusters.holds_whole_units:
+        return _leverage(panel.mask, effects.time_basis(panel, parts.factors))
+    traits = effects.unit_basis(panel, parts.loadings if has_factors else None)
+    return _leverage(panel.mask.T, traits).T
 
 
 def _leverage(mask: Booleans, basis: Floats) -> Floats:

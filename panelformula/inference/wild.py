@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from panelformula.estimators.estimate import Scores
 from panelformula.inference.clusters import Clusters
@@ -13,7 +14,6 @@ from panelformula.numerics.arrays import (
     Floats,
     Integers,
     blocks,
-    cross_products,
     inverse_root,
     invert_gram,
 )
@@ -47,18 +47,26 @@ class WildBootstrap:
         cls, scores: Scores, clusters: Clusters, order: Integers, replications: int, seed: int
     ) -> WildBootstrap:
         """Collect an estimate's scores; ``order`` lists the clusters as the weights are drawn."""
-        design = scores.design or scores
-        x = design.regressors if design.weights is None else design.regressors * design.weights**0.5
-        gram = cross_products(x, x)
-        root, _ = inverse_root(gram)
-        rows = design.bread @ gram @ root
+        x, root, rows = (scores.design or scores).whitened()
         moments = clusters.sums(scores.regressors, scores.errors)
         if scores.design is None:
             moments = moments @ root
         else:
             moments = np.linalg.solve(rows, scores.bread @ moments.T).T
-        grams = root.T @ clusters.grams(x, x) @ root
+        grams = clusters.grams(x, x)
         return cls(moments[order], grams[order], rows, replications, seed)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[WildBootstrap]) -> WildBootstrap:
+        """Join the bootstraps of several estimates on one sample, which share their weights."""
+        size = sum(len(part.rows) for part in parts)
+        grams, start = np.zeros((len(parts[0].grams), size, size)), 0
+        for part in parts:
+            span = slice(start, start := start + len(part.rows))
+            grams[:, span, span] = part.grams
+        moments = np.hstack([part.moments for part in parts])
+        rows = block_diag(*(part.rows for part in parts))
+        return replace(parts[0], moments=moments, grams=grams, rows=rows)
 
     def combined(self, rows: Floats) -> WildBootstrap:
         """Return the bootstrap of linear combinations of the present ones."""

@@ -22,6 +22,8 @@ from panelformula.numerics.projection import project
 _NORMAL_IQR = 1.349
 # Keeps a unit with no residual near zero from having a singular block.
 _LEAST_KERNEL = 1e-6
+#: T times the variance of the logarithm of a mean absolute error, for Laplace errors.
+_LOG_SCALE_NOISE = 1.0
 
 
 def density_bandwidth(resid: Floats, mask: Booleans, tau: float, by_unit: bool = False) -> Floats:
@@ -54,6 +56,22 @@ def densities(resid: Floats, mask: Booleans, tau: float, by_unit: bool = False) 
     return np.divide(weights, np.sqrt(2 * np.pi) * bandwidth, out=weights)
 
 
+def relative_scales(resid: Floats, mask: Booleans) -> Floats:
+    """Return each unit's mean absolute residual over that of a typical unit, (N,).
+
+    The logarithms are shrunk towards their mean, by the share of their variance that is noise.
+    """
+    counts = mask.sum(axis=1)
+    spreads = np.abs(resid).sum(axis=1) / counts
+    varies = spreads > 1e-6 * spreads.mean()
+    scales = np.ones(len(resid))
+    if varies.sum() > 1:
+        logs, noise = np.log(spreads[varies]), _LOG_SCALE_NOISE / counts[varies]
+        signal = max(logs.var(ddof=1) - noise.mean(), 0)
+        scales[varies] = np.exp((logs - logs.mean()) * signal / (signal + noise))
+    return scales
+
+
 def quantile_scores(
     estimate: Estimate,
     x: Floats,
@@ -62,26 +80,31 @@ def quantile_scores(
     noise: FactorNoise | None,
     *,
     joint: bool,
+    unit_scales: bool = False,
 ) -> Scores:
     """Return Δ⁻¹ and the terms v_it of Chen, Shin and Zheng (2023, equation 15).
 
     w_it is the regressor net of the effects and factors, by density-weighted least squares, and
     Δ = Σ g_it w_it w_it'. Without a first step v_it = ψ_it w_it. Factors that were estimated
-    ``joint``ly with the slopes also take the loadings out of w.
+    ``joint``ly with the slopes also take the loadings out of w. With ``unit_scales``, each unit's
+    bandwidth for the densities g is proportional to the spread of its own residuals.
     """
     panel, parts = estimate.panel, estimate.components
     assert estimate.tau is not None
-    effects, weights = Effects.of(parts), densities(estimate.resid, panel.mask, estimate.tau)
+    effects = Effects.of(parts)
+    scales = relative_scales(estimate.resid, panel.mask)[:, None] if unit_scales else 1
+    weights = densities(estimate.resid / scales, panel.mask, estimate.tau) / scales
     series = effects.time_basis(panel, parts.factors)
     traits = effects.unit_basis(panel, parts.loadings if joint else None)
     w = project(x, weights, series, traits).resid if series.size + traits.size else x
     weighted = w * weights
     bread = to_params @ invert_gram(cross_products(weighted, w))
+    plain = Scores(w, signs, bread, weights)
     if noise is None or parts.loadings is None:
-        return Scores(w, signs, bread)
+        return plain
 
     terms = w * signs - noise.carried(weighted, parts.loadings, series)
-    return Scores(terms, panel.mask, bread)
+    return Scores(terms, panel.mask, bread, design=plain)
 
 
 def unit_covariances(panel: PanelData, resid: Floats, effects: Effects, tau: float) -> Floats:
