@@ -32,6 +32,8 @@ from panelformula.report.comparison import compare
 from panelformula.results.base import PanelResults
 from panelformula.results.model import PanelModel
 from panelformula.simulate.experiment import monte_carlo
+from panelformula.storage.loading import load
+from panelformula.storage.stored import _restore  # noqa: F401  (pickles name it)
 
 old_paths.install()
 
@@ -61,6 +63,7 @@ __all__ = [
     "compare",
     "datasets",
     "fracdiff",
+    "load",
     "local_whittle",
     "monte_carlo",
     "panel",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from panelformula.data.columns import as_frame
@@ -12,6 +13,7 @@ from panelformula.dispatch import build_model, choose_route
 from panelformula.formula.clauses import parse_formula
 from panelformula.formula.design import Design
 from panelformula.formula.terms import parse_terms
+from panelformula.storage.user_objects import UserObjects
 
 
 def panel(
@@ -36,7 +38,8 @@ def panel(
         A pandas or polars frame, or a file for `read_data`, with one row for each entity and
         period, in any order. It is never changed.
     entity, time : str, optional
-        The index columns; by default, the two levels of a MultiIndex.
+        The index columns; by default, the two levels of a MultiIndex, or the columns that a
+        Stata file's ``xtset`` or a shipped data set declares.
     freq : str or number, optional
         The time step, if it is not the one that the labels show: a number, or a calendar step
         such as "Y", "5Y", "Q", "M", "W", "D" or "trading".
@@ -71,4 +74,5 @@ def build_panel(
     specification = parse_formula(formula)
     terms, route = parse_terms(specification.terms), choose_route(specification)
     design = Design.bind(terms, as_frame(data), entity, time, freq, scope, specification.columns)
+    design = replace(design, borrowed=UserObjects.capture(design.borrowed))
     return build_model(route, specification, design)

@@ -1,106 +1,101 @@
-"""The module paths that pickles of stored format 1 name, and where their contents are now."""
+"""The module paths that pickles of stored format 1 name.
+
+Importing one gives a module that finds these names wherever they are now. The table is closed:
+later formats hold no paths.
+"""
 
 from __future__ import annotations
 
-import importlib
+import functools
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
-_PREFIX = "panelformula."
+from panelformula.storage.names import PACKAGE, find
 
-MOVED = {
-    "models": "results",
-    "data.asset_table": "portfolio.asset_table",
-    "data.cells": "data.files.cells",
-    "data.delimited": "data.files.delimited",
-    "data.layout": "data.files.layout",
-    "data.reading": "data.files.reading",
-    "diagnostics.fractional_cointegration": "long_memory.cointegration",
-    "diagnostics.hausman": "mean.hausman",
-    "diagnostics.mixed_panel": "nonstationary.hypotheses",
-    "diagnostics.mixed_panel_checks": "nonstationary.assumptions",
-    "diagnostics.no_cointegration": "nonstationary.no_cointegration",
-    "estimators.memory_dynamics": "long_memory.dynamics",
-    "estimators.memory_equations": "long_memory.equations",
-    "estimators.memory_estimate": "long_memory.estimate",
-    "estimators.memory_regression": "long_memory.regression",
-    "estimators.memory_sample": "long_memory.sample",
-    "estimators.memory_search": "long_memory.search",
-    "estimators.memory_system": "long_memory.system",
-    "estimators.nonstationary": "nonstationary.estimator",
-    "estimators.portfolio": "portfolio.estimator",
-    "estimators.portfolio_limits": "portfolio.limits",
-    "estimators.portfolio_market": "portfolio.market",
-    "estimators.portfolio_performance": "portfolio.performance",
-    "estimators.quantile": "quantile.estimator",
-    "estimators.quantile_problem": "quantile.problem",
-    "estimators.quantile_scores": "quantile.scores",
-    "estimators.quantile_shocks": "quantile.shocks",
-    "estimators.trapani": "nonstationary.published",
-    "estimators.volatility": "portfolio.volatility_estimator",
-    "formula.portfolio_terms": "portfolio.terms",
-    "inference.analytical_bias": "mean.analytical_bias",
-    "inference.memory_inference": "long_memory.inference",
-    "inference.portfolio_covariance": "portfolio.covariance",
-    "inference.quantiles": "quantile.inference",
-    "models.base": "results.model",
-    "models.dispatch": "dispatch",
-    "models.least_squares": "mean.model",
-    "models.long_memory": "long_memory.model",
-    "models.memory_tools": "estimators.series_memory",
-    "models.nonstationary": "nonstationary.model",
-    "models.portfolio": "portfolio.model",
-    "models.quantile": "quantile.model",
-    "models.quantile_base": "quantile.base_model",
-    "models.volatility": "portfolio.volatility",
-    "numerics.arfima": "long_memory.arfima",
-    "numerics.block_design": "quantile.block_design",
-    "numerics.chebyshev": "long_memory.chebyshev",
-    "numerics.quantile_alternation": "quantile.alternation",
-    "numerics.quantile_program": "quantile.program",
-    "numerics.quantile_solver": "quantile.solver",
-    "numerics.smoothed_quantile": "quantile.smoothed",
-    "numerics.utility": "portfolio.utility",
-    "numerics.variogram": "nonstationary.variogram",
-    "results.least_squares": "mean.results",
-    "results.long_memory": "long_memory.results",
-    "results.nonstationary": "nonstationary.results",
-    "results.nonstationary_advice": "nonstationary.advice",
-    "results.portfolio": "portfolio.results",
-    "results.portfolio_record": "portfolio.record",
-    "results.quantile": "quantile.results",
-    "results.several_quantiles": "quantile.several",
-    "results.volatility": "portfolio.volatility_results",
+OLD_PATHS = {
+    "data.panel": "PanelData Term",
+    "data.reading": "read_data",
+    "data.time_axis": "TimeAxis",
+    "diagnostics.outcome": "HypothesisTest",
+    "estimators.cce": "fit_cce",
+    "estimators.effects": "Effects",
+    "estimators.estimate": "Components Estimate Note Scores",
+    "estimators.factor_count": "FactorChoice",
+    "estimators.interactive": "fit_interactive fit_interactive_mean_group fit_untransformed",
+    "estimators.least_squares": "fit_mean_group fit_pooled",
+    "estimators.memory_estimate": "MemoryEstimate",
+    "estimators.memory_regression": "fit_memory_regression",
+    "estimators.memory_sample": "MemoryOptions",
+    "estimators.memory_system": "fit_memory_system",
+    "estimators.nonstationary": "NonstationaryEstimate UnitRegressions",
+    "estimators.portfolio": "Investor PolicyEstimate",
+    "estimators.portfolio_limits": "Limits",
+    "estimators.portfolio_market": "Market",
+    "estimators.quantile": "QuantileEstimator _pick",
+    "estimators.quantile_shocks": (
+        "averages mean_factors no_shocks quantile_factors regressor_factors"
+    ),
+    "estimators.volatility": "VolatilityFilter VolatilityModel",
+    "formula.design": "Design",
+    "formula.source": "Span",
+    "formula.terms": "Expression Terms",
+    "inference.covariance": "Covariance CovarianceOptions",
+    "inference.long_run": "LongRunEffects",
+    "models": "",
+    "models.base": "PanelModel",
+    "models.least_squares": "CommonCorrelatedEffects InteractiveEffects LeastSquares",
+    "models.long_memory": "LongMemory",
+    "models.memory_tools": "fracdiff local_whittle",
+    "models.nonstationary": "NonstationaryPanel",
+    "models.portfolio": "PortfolioPolicy",
+    "models.quantile": "FactorQuantile PanelQuantile",
+    "models.volatility": "realized_volatility volatility_factors",
+    "report.comparison": "Comparison",
+    "report.maketables_view": "MaketablesView",
+    "report.markup": "Table",
+    "report.summary": "Summary",
+    "results.advice": "Diagnosis",
+    "results.base": "PanelResults",
+    "results.least_squares": "LeastSquaresResults",
+    "results.long_memory": "LongMemoryResults",
+    "results.long_run": "LongRunResults",
+    "results.nonstationary": "NonstationaryResults",
+    "results.nonstationary_advice": "NonstationaryDiagnosis",
+    "results.portfolio": "PortfolioResults",
+    "results.portfolio_record": "PortfolioRecord",
+    "results.quantile": "QuantileResults",
+    "results.several_quantiles": "MultiQuantileLongRun MultiQuantileResults",
+    "results.volatility": "VolatilityFactors",
+    "simulate.draws": "_SharedTuple",
+    "simulate.experiment": "MonteCarloResults",
 }
-
-#: Names that did not go with the rest of their module.
-MOVED_NAMES = {
-    "models.least_squares.InteractiveEffects": "mean.factor_model.InteractiveEffects",
-    "models.quantile.FactorQuantile": "quantile.factor_model.FactorQuantile",
-}
+_NAMES = {f"{PACKAGE}.{path}": names.split() for path, names in OLD_PATHS.items()}
 
 
-def _find(module: str, name: str) -> object:
-    path = MOVED_NAMES.get(f"{module}.{name}", f"{MOVED[module]}.{name}")
-    module, _, name = path.rpartition(".")
-    return getattr(importlib.import_module(_PREFIX + module), name)
+def _forward(path: str, name: str) -> Any:
+    if name not in _NAMES[path]:
+        raise AttributeError(f"module {path!r} has no attribute {name!r}")
+    return find(name)
 
 
 class _OldPaths(MetaPathFinder, Loader):
-    """Answers an import of an old path with a module that forwards to the new one."""
+    """Answers an import of a module that no longer exists."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED:
-            return ModuleSpec(name, self, is_package=True)
-        return None
+        return ModuleSpec(name, self, is_package=not _NAMES[name]) if name in _NAMES else None
 
     def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__.removeprefix(_PREFIX)
-        vars(module)["__getattr__"] = lambda name: _find(old, name)
+        vars(module)["__getattr__"] = functools.partial(_forward, module.__name__)
 
 
 def install() -> None:
-    """Let ``pickle.load`` import the old paths."""
-    sys.meta_path.append(_OldPaths())
+    """Let ``pickle.load`` find the old paths; call this once the package is imported."""
+    finder = _OldPaths()
+    sys.meta_path.append(finder)  # last, so that a real module always comes first
+    for path, names in _NAMES.items():
+        module = sys.modules.get(path)
+        if module is not None and not all(hasattr(module, name) for name in names):
+            finder.exec_module(module)

@@ -15,8 +15,12 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+# The examples of sources.md read downloads; tests/data/test_sources.py runs them on imitations.
+RUNNABLE = [page for page in PAGES if blocks(page) and page.name != "sources.md"]
+
+
 @pytest.mark.filterwarnings("ignore::panelformula.PanelWarning")
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

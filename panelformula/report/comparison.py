@@ -17,6 +17,7 @@ from panelformula.report.markup import (
     escape_markdown,
     format_value,
 )
+from panelformula.storage.stored import Portable
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -24,7 +25,7 @@ Tests = Sequence[str] | Mapping[str, Callable[[Any], Any]]
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Portable):
     """A table of fits, which prints as text and renders in Jupyter."""
 
     _table: Table

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from panelformula.storage.stored import Portable
+
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "pvalue": "p"}
 _COLUMNS |= {"conf_low": "ci95l", "conf_high": "ci95u"}
 _STATISTICS = {
@@ -17,7 +19,7 @@ _STATISTICS = {
 }
 
 
-class MaketablesView:
+class MaketablesView(Portable):
     """Carries only the hooks of maketables, which ignores them on anything with ``params``."""
 
     def __init__(self, results: Any) -> None:

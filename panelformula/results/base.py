@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,10 +21,7 @@ from panelformula.numerics.arrays import Floats
 from panelformula.report.maketables_view import MaketablesView
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.coefficients import Coefficients
-
-#: The version of the pickled state. Raise it, and migrate in ``__setstate__``, whenever a
-#: class that results hold is moved or changes its fields.
-STORED_FORMAT = 1
+from panelformula.storage.stored import Stored
 
 
 class Model(Protocol):
@@ -45,19 +42,6 @@ def announce(notes: Iterable[Note]) -> None:
     for note in dict.fromkeys(notes):
         if note.category is not None:
             warn(note.text, note.category)
-
-
-class Stored:
-    """Pickles a dataclass's fields, without its caches, under a format version."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        return {"format": STORED_FORMAT, "fields": state}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > STORED_FORMAT:
-            raise PanelError("These results were stored by a newer panelformula; upgrade it.")
-        vars(self).update(state["fields"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

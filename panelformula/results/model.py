@@ -15,6 +15,7 @@ from panelformula.formula.terms import Terms
 from panelformula.numerics.arguments import check_flag
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.base import PanelResults, announce
+from panelformula.storage.stored import Stored
 
 Results = TypeVar("Results", bound=PanelResults)
 
@@ -31,7 +32,7 @@ Endog: TypeAlias = pd.Series | FromFormula
 Exog: TypeAlias = pd.DataFrame | pd.Series | None
 
 
-class PanelModel(ABC):
+class PanelModel(Stored, ABC):
     """A model and its data. `panelformula.panel` picks the class from a formula.
 
     Parameters

@@ -1,37 +1,27 @@
-"""Store a fit of every family in the current format. Never overwrite a released file."""
+"""Store the specimens, with what can be read from them: ``python make.py FILE``.
 
-import gzip
+The files of a released format are never written again.
+"""
+
+import lzma
 import pickle
 import sys
 import warnings
-from pathlib import Path
+
+from specimens import readings, specimens, working_methods
 
 import panelformula as pfm
-from panelformula.results.base import STORED_FORMAT
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from families import FAMILIES
 
 warnings.simplefilter("ignore", pfm.PanelWarning)
-fits = {}
-for name, (design, formula, options) in FAMILIES.items():
-    data = design()
-    results = pfm.panel(formula, data).fit(**options)
-    fits[name] = results, data
-    if "lag(y)" in formula:
-        fits[f"{name}, corrected"] = results.bias_corrected(), data
-        fits[f"{name}, long run"] = results.long_run(), None
-
-stored = {
-    name: {
-        "results": results,
-        "data": data,
-        "params": results.params.to_numpy(),
-        "bse": results.bse.to_numpy(),
-        "predictions": None if data is None else results.predict(data).to_numpy(),
+stored = {}
+for name, (specimen, data) in specimens().items():
+    # Each is pickled alone, and after use, when its caches are full.
+    values, methods = readings(specimen, data), working_methods(specimen)
+    stored[name] = {
+        "pickle": pickle.dumps(specimen, protocol=4),
+        "data": pickle.dumps(data, protocol=4),
+        "values": values,
+        "methods": methods,
     }
-    for name, (results, data) in fits.items()
-}
-path = Path(__file__).with_name(f"format-{STORED_FORMAT}.pickle.gz")
-with gzip.open(path, "xb") as file:
-    pickle.dump(stored, file, protocol=5)
+with lzma.open(sys.argv[1], "wb") as file:
+    pickle.dump(stored, file, protocol=4)

@@ -1,0 +1,1 @@
+"""Store results as arrays and built-in types, under names that outlive the layout."""

@@ -1,0 +1,93 @@
+"""What earlier releases stored opens whole, reads the same, and its methods still run."""
+
+import functools
+import gzip
+import importlib
+import lzma
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from stored.specimens import read
+
+import panelformula as pfm
+from panelformula import old_paths
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@functools.cache
+def specimens(version):
+    with lzma.open(STORED / f"format-{version}-specimens.pickle.xz") as file:
+        return pickle.load(file)
+
+
+def assert_reads_the_same(specimen, item):
+    data = pickle.loads(item["data"])
+    for name, expected in item["values"].items():
+        value = read(specimen, data, name)
+        if isinstance(expected, tuple):
+            assert_same_table(value, expected, name)
+        elif isinstance(expected, float):
+            assert_allclose(value, expected, rtol=1e-7, err_msg=name)
+        elif name != "title":  # a model's title is prose
+            assert value == expected, name
+
+
+def assert_same_table(table, expected, name):
+    assert table[:2] == expected[:2], name
+    assert_allclose(table[2], expected[2], rtol=1e-7, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("name", specimens(1))
+def test_format_1_opens_with_plain_pickle(name, tmp_path):
+    item = specimens(1)[name]
+    specimen = pickle.loads(item["pickle"])
+    assert_reads_the_same(specimen, item)
+    assert repr(specimen)
+    for method in item["methods"]:
+        getattr(specimen, method)()
+    assert repr(pickle.loads(pickle.dumps(specimen))) == repr(specimen)
+
+
+def test_format_1_estimators_give_the_corrections_that_they_gave():
+    with gzip.open(STORED / "format-1.pickle.gz") as file:
+        stored = pickle.load(file)
+    for name, item in stored.items():
+        results = item["results"]
+        assert_allclose(results.params, item["params"], err_msg=name)
+        assert_allclose(results.bse, item["bse"], err_msg=name)
+        assert "Formula" in str(results.summary())
+        if item["data"] is not None:
+            assert_allclose(
+                results.predict(item["data"]), item["predictions"], atol=1e-9, err_msg=name
+            )
+    for name in ("factors", "factor quantile"):
+        corrected = stored[name]["results"].bias_corrected()
+        assert_allclose(corrected.params, stored[f"{name}, corrected"]["params"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["error correction", "lists of lags"])
+def test_format_1_keeps_the_timing_of_its_terms(name):
+    old = pickle.loads(specimens(1)[name]["pickle"])
+    new = pfm.panel(old.model.formula, pickle.loads(specimens(1)[name]["data"])).fit()
+    assert np.isfinite(new.long_run().params).all()
+    assert_allclose(old.long_run().params, new.long_run().params)
+
+
+def test_every_old_path_resolves():
+    for path, names in old_paths.OLD_PATHS.items():
+        module = importlib.import_module(f"panelformula.{path}")
+        assert all(callable(getattr(module, name)) for name in names.split())
+        assert not hasattr(module, "no_such_name")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("panelformula.models.no_such_module")
+
+
+def test_an_old_path_can_be_the_first_import():
+    code = r"import pickle; pickle.loads(b'cpanelformula.models.quantile\nFactorQuantile\n.')"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=STORED.parents[1])
