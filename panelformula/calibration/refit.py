@@ -48,6 +48,8 @@ def refit(results: Any, panel: PanelData) -> Any:
     """Repeat a fit on a drawn panel, with its covariance options and its bias correction."""
     first, model = single_fits(results)[0], on_panel(results.model, panel)
     options = vars((first.uncorrected or first)._covariance.options)
+    if options.get("is_default"):
+        options = options | {"cov_type": None}
     accepted = inspect.signature(model.fit).parameters
     fresh = model.fit(**{name: value for name, value in options.items() if name in accepted})
     if first.correction is None:

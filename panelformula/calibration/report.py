@@ -9,13 +9,14 @@ import pandas as pd
 
 from panelformula.errors import list_some
 from panelformula.report.summary import Summary
+from panelformula.storage.stored import Stored
 
 #: A rate counts as off its level only if it misses by this many simulation errors.
 _SIMULATION_ERRORS = 2.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CalibrationResults:
+class CalibrationResults(Stored):
     """How a fit's intervals and default tests behave on panels like its own.
 
     Attributes

@@ -100,8 +100,9 @@ class NonstationaryPanel(PanelModel):
             As in `LeastSquares.fit`.
         """
         options = CovarianceOptions(
-            cov_type or "clustered", small_sample, None, bandwidth, replications, seed, n_jobs
-        ).checked(_COV_TYPES, "integrated variables", self._panel)
+            cov_type or "clustered",
+            small_sample, None, bandwidth, replications, seed, n_jobs, cov_type is None,
+        ).checked(_COV_TYPES, "integrated variables", self._panel)  # fmt: skip
         estimate = _ESTIMATORS[self._method](self._panel)
         estimate = replace(estimate, notes=estimate.notes + check_assumptions(estimate))
         slopes = functools.partial(fit_pooled, effects=_ENTITY)

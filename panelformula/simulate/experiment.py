@@ -16,12 +16,13 @@ from panelformula.errors import InferenceWarning, PanelError, warn
 from panelformula.numerics.arguments import check_integer, check_number
 from panelformula.numerics.parallel import parallel_map
 from panelformula.report.summary import Summary
+from panelformula.storage.stored import Stored
 
 _VALUES = ["estimate", "truth", "std_error", "conf_low", "conf_high", "pvalue"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MonteCarloResults:
+class MonteCarloResults(Stored):
     """The draws of an experiment.
 
     Attributes
