@@ -11,9 +11,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from panelformula.data.date_spellings import is_date
 from panelformula.data.files.cells import is_missing_marker
 from panelformula.data.files.reading import read_data
-from panelformula.data.time_labels import is_date
 from panelformula.data.value_labels import as_codes, is_labelled
 from panelformula.errors import DataError
 from panelformula.numerics.arrays import Floats

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.columns import as_frame, take_column
+from panelformula.data.date_spellings import is_date
 from panelformula.data.files.cells import read_mixed_cells
 from panelformula.data.index import PanelIndex, build_index, find_keys, require_column
-from panelformula.data.time_labels import is_date
 from panelformula.errors import DataError, DataWarning, list_some, warn
 from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Booleans

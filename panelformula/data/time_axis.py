@@ -4,37 +4,28 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelformula.data.calendar_steps import (
+    UNITS,
+    Rows,
+    Step,
+    adjust_unit,
+    as_periods,
+    calendar_step,
+    calendar_ticks,
+    choose_clock,
+)
 from panelformula.data.time_labels import read_labels
+from panelformula.data.value_labels import is_labelled
 from panelformula.errors import DataError, PanelError
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 
-TRADING = "trading"
-#: Trading days this many calendar days apart still follow each other; some markets close for
-#: over a week at the new year.
-MAX_CLOSURE = 11
-
-_UNITS = {
-    "Y": "year",
-    "Q": "quarter",
-    "M": "month",
-    "W": "week",
-    "D": "day",
-    "B": "weekday",
-    TRADING: "trading day",
-    "h": "hour",
-    "min": "minute",
-    "s": "second",
-    "us": "microsecond",
-}
-_MICROSECONDS = {"h": 3_600_000_000, "min": 60_000_000, "s": 1_000_000, "us": 1}
-_DAY, _DAYS_IN_MONTH = 24 * _MICROSECONDS["h"], 30.44
 _ALIASES = {
-    **{name: unit for unit, word in _UNITS.items() for name in (unit.lower(), word, word + "s")},
+    **{name: unit for unit, word in UNITS.items() for name in (unit.lower(), word, word + "s")},
     **{unit.lower() + end: unit for unit in "YQM" for end in "se"},
     **{"a": "Y", "annual": "Y", "yearly": "Y", "quarterly": "Q", "monthly": "M"},
     **{"weekly": "W", "daily": "D", "hourly": "h"},
@@ -67,21 +58,10 @@ class TimeAxis:
         return self.locate(self.positions - steps)
 
 
-class _Step(NamedTuple):
-    size: float  # 0 if it is to be inferred
-    unit: str  # "" for plain numbers
-
-    @property
-    def words(self) -> str:
-        plural = "" if self.size == 1 else "s"
-        size = f"{self.size:.6g}" if isinstance(self.size, float) else str(self.size)
-        return f"{size} {_UNITS[self.unit]}{plural}" if self.unit else size
-
-
 def read_time_axis(
     labels: pd.Index,
     freq: str | float | None = None,
-    rows: tuple[Integers, Integers] | None = None,
+    rows: Rows = None,
 ) -> tuple[TimeAxis, Integers]:
     """Order distinct time labels; return the axis and each label's period on it.
 
@@ -89,7 +69,11 @@ def read_time_axis(
     within a month, quarter or year share that period.
     """
     step = None if freq is None else _parse_freq(freq)
-    values = read_labels(labels, None if step is None else step.unit)
+    size, unit = step or (1, None)
+    values = read_labels(labels, unit, size)
+    if isinstance(values, pd.DatetimeIndex) and values.tz is not None:
+        local = read_labels(labels, unit, size, local=True).tz_localize(None)
+        values = choose_clock(values, local, unit, rows)
     is_calendar = isinstance(values, pd.PeriodIndex | pd.DatetimeIndex)
     if step is not None and is_calendar != bool(step.unit):
         wanted = "a calendar step, such as 'Q' or '5Y'" if is_calendar else "a number"
@@ -98,18 +82,21 @@ def read_time_axis(
             f"such as {labels[0]}; give {wanted}."
         )
     if is_calendar:
-        step = step or _calendar_step(values, labels.name, rows)
-        ticks = _calendar_ticks(values, step.unit)
+        step = step or calendar_step(values, labels.name, rows)
+        step = step._replace(unit=adjust_unit(values, step.unit, rows))
+        ticks = calendar_ticks(values, step.unit)
     else:
         ticks = values.to_numpy()
-    positions, step = _count_steps(ticks, step or _Step(0, ""), labels)
+    positions, step = _count_steps(ticks, step or Step(0, ""), labels)
 
     distinct, first, periods = np.unique(positions, return_index=True, return_inverse=True)
     # The caller's own labels let results be joined to the data, unless a period has several.
     if len(distinct) < len(labels):
         shown = values[first]
-        if isinstance(shown, pd.DatetimeIndex) and step.unit in ("Y", "Q", "M", "W", "D"):
-            shown = shown.tz_localize(None).to_period(step.unit)
+        if isinstance(shown, pd.DatetimeIndex):
+            shown = as_periods(shown, step.unit)
+    elif is_labelled(labels):
+        shown = labels[first].rename_categories(str)
     elif labels.dtype.kind == "f" and values.dtype.kind == "i":
         shown = values[first]
     else:
@@ -118,24 +105,24 @@ def read_time_axis(
     return TimeAxis(shown.rename(labels.name), distinct, step.words, resolved), periods
 
 
-def _parse_freq(freq: Any) -> _Step:
+def _parse_freq(freq: Any) -> Step:
     is_number = isinstance(freq, int | float | np.integer | np.floating)
     if is_number and freq is not True and 0 < freq < 2**62:
-        return _Step(int(freq) if freq == int(freq) else float(freq), "")
+        return Step(int(freq) if freq == int(freq) else float(freq), "")
     text = getattr(freq, "freqstr", freq)
     # "ms" is month start to pandas, and anchors such as "-DEC" do not change the step.
     found = isinstance(text, str) and re.fullmatch(
-        r"([1-9][0-9]{0,11})? ?([a-z ]+)(-[a-z]{3})?", text.strip().lower()
+        r"([1-9][0-9]{0,11})? ?([a-z ]+|four-week periods?)(-[a-z]{3})?", text.strip().lower()
     )
     if not found or found[2] not in _ALIASES:
         raise PanelError(
             "freq must be a positive number, or a calendar step such as 'Y', '5Y', 'Q', 'M', 'W', "
             f"'D', 'B' (weekdays), 'trading' or 'h', not {freq!r:.60}."
         )
-    return _Step(int(found[1] or 1), _ALIASES[found[2]])
+    return Step(int(found[1] or 1), _ALIASES[found[2]])
 
 
-def _count_steps(ticks: Floats, step: _Step, labels: pd.Index) -> tuple[Integers, _Step]:
+def _count_steps(ticks: Floats, step: Step, labels: pd.Index) -> tuple[Integers, Step]:
     """Return each label's distance from the first, in the given or the largest common step."""
     offsets = ticks - ticks.min()
     if offsets.dtype.kind == "i" and isinstance(step.size, int):
@@ -148,9 +135,12 @@ def _count_steps(ticks: Floats, step: _Step, labels: pd.Index) -> tuple[Integers
         positions = np.round(counts).astype(np.int64)
         stray = (np.abs(counts - positions) > 0.1) | (counts == 2**53)
     if stray.any():
+        odd, other = np.flatnonzero(stray)[0], ticks.argmin()
+        if (stray != 0).mean() > 0.5:  # the earliest label is then the one out of step
+            odd, other = other, odd
         raise DataError(
-            f"The time column {labels.name!r} holds {labels[np.flatnonzero(stray)[0]]}, which is "
-            f"not a whole number of steps of {step.words} after {labels[ticks.argmin()]}. Give "
+            f"The time column {labels.name!r} holds {labels[odd]}, which is "
+            f"not a whole number of steps of {step.words} from {labels[other]}. Give "
             "the step with freq=, or number the periods 1, 2, 3, ..."
         )
     return positions, step
@@ -168,103 +158,6 @@ def _common_step(offsets: Floats) -> float:
         if np.abs(offsets / step - np.round(offsets / step)).max() <= 0.1 / parts**2:
             return float(f"{step:.12g}")
     return float(gaps.min())
-
-
-def _calendar_ticks(values: pd.PeriodIndex | pd.DatetimeIndex, unit: str) -> Integers:
-    """Number the years, quarters, ... in which the labels fall."""
-    if isinstance(values, pd.PeriodIndex):
-        if _period_unit(values) == unit:
-            return values.asi8
-        if unit in ("Y", "Q", "M", "W", "D"):
-            return values.asfreq(unit, how="start").asi8
-        values = values.to_timestamp()
-    if unit in _MICROSECONDS:
-        return values.as_unit("us").asi8 // _MICROSECONDS[unit]
-    # Days are those of the labels' own time zone.
-    days = values.tz_localize(None).to_numpy().astype("datetime64[D]")
-    if unit in ("Y", "Q", "M"):
-        return days.astype("datetime64[M]").astype(np.int64) // {"Y": 12, "Q": 3, "M": 1}[unit]
-    if unit == "B":
-        return np.busday_count(days.min(), days)
-    if unit == TRADING:
-        open_days, places = np.unique(days, return_inverse=True)
-        is_hole = np.diff(open_days).astype(np.int64) > MAX_CLOSURE
-        steps = np.where(is_hole, np.busday_count(open_days[:-1], open_days[1:]), 1)
-        return np.append(0, steps.cumsum())[places]
-    return days.astype(np.int64) if unit == "D" else (days.astype(np.int64) + 3) // 7
-
-
-def _period_unit(periods: pd.PeriodIndex) -> str:
-    return periods.freqstr.lstrip("0123456789")[0]
-
-
-def _calendar_step(
-    values: pd.PeriodIndex | pd.DatetimeIndex, name: object, rows: tuple[Integers, Integers] | None
-) -> _Step:
-    """Choose the calendar unit from the usual distance between an entity's dates."""
-    if isinstance(values, pd.PeriodIndex):
-        return _Step(0, _period_unit(values))
-    instants, days = _calendar_ticks(values, "us"), _calendar_ticks(values, "D")
-    earlier, later = _neighbours(instants, rows)
-    if len(earlier) == 0:
-        return _Step(0, "D")
-    gaps = instants[later] - instants[earlier]
-    usual = np.quantile(gaps, 0.5, method="lower") / _DAY
-    if usual < 0.75:
-        common = int(np.gcd.reduce(instants - instants.min()))
-        if common < usual * _DAY / 60:
-            raise DataError(
-                f"The times in {name!r}, such as {values[later[0]]}, have no regular step. Give "
-                "one with freq=, such as 'h' or 'min'."
-            )
-        return _Step(0, next(unit for unit, size in _MICROSECONDS.items() if common % size == 0))
-    if usual < 27:
-        if usual < 4.5:
-            return _Step(0, TRADING if _skips_weekends(np.unique(days)) else "D")
-        # Weekly dates move by a day around holidays, and so leave the seven-day grid.
-        is_weekly = round(usual) % 7 == 0 and np.gcd.reduce(days - days.min()) % 7 != 0
-        if is_weekly or np.gcd.reduce(days - days.min()) >= usual / 2:
-            return _Step(0, "W" if is_weekly else "D")
-        raise DataError(
-            f"The dates in {name!r}, such as {values[later[0]].date()}, are about {usual:.0f} days "
-            "apart but have no regular step. Give one with freq=, such as 'D' or 'W', or number "
-            "the periods 1, 2, 3, ..."
-        )
-    is_anchored = values.day.nunique() == 1 or values.is_month_end.all()
-    if not is_anchored and len(values) > 4 and np.gcd.reduce(days - days.min()) >= 28:
-        return _Step(0, "D")
-    months = _calendar_ticks(values, "M")
-    common = int(np.gcd.reduce(months[later] - months[earlier]))
-    if common > 1:
-        return _Step(0, "Y" if common % 12 == 0 else "Q" if common % 3 == 0 else "M")
-    usual /= _DAYS_IN_MONTH
-    return _Step(0, "Y" if usual > 9.5 else "Q" if usual > 2.4 else "M")
-
-
-def _neighbours(
-    instants: Integers, rows: tuple[Integers, Integers] | None
-) -> tuple[Integers, Integers]:
-    """Return the pairs of labels that follow each other within an entity."""
-    order = np.argsort(instants, kind="stable")
-    earlier, later = order[:-1], order[1:]
-    # In a well-filled grid the entities share their dates, and the rows need no sorting.
-    if rows is not None and len(rows[0]) < 0.75 * (int(rows[0].max()) + 1) * len(order):
-        keys = np.sort(rows[0].astype(np.int64) * len(order) + np.argsort(order)[rows[1]])
-        entity, rank = np.divmod(keys, len(order))
-        within = np.flatnonzero(entity[1:] == entity[:-1])
-        if len(within):
-            earlier, later = order[rank[within]], order[rank[within + 1]]
-    apart = instants[later] > instants[earlier]
-    return earlier[apart], later[apart]
-
-
-def _skips_weekends(days: Integers) -> bool:
-    """Whether the days pass over weekends, of Saturday and Sunday or Friday and Saturday."""
-    seen = np.bincount((days + 3) % 7, minlength=7)
-    weekday = np.arange(7) - 3
-    due = (days[-1] - weekday) // 7 - (days[0] - 1 - weekday) // 7
-    *_, friday, saturday, sunday = (due > 0) & (seen <= 0.1 * due)
-    return bool((saturday and (sunday or friday)) or (sunday and due[6] > 2))
 
 
 def date_text(label: object) -> str:
