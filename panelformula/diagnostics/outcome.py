@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from panelformula.report.summary import Summary, summarise_test
+from panelformula.storage.stored import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HypothesisTest:
+class HypothesisTest(Stored):
     """The outcome of a hypothesis test.
 
     Attributes

@@ -18,6 +18,7 @@ from panelformula.estimators.interactive import factor_limit
 from panelformula.formula.clauses import parse_formula
 from panelformula.report.summary import Summary, format_pvalue
 from panelformula.results.base import Model
+from panelformula.storage.stored import Stored
 
 DEPENDENCE, SLOPES, UNIT_ROOT = "cross dependence", "slope homogeneity", "unit root"
 LOADINGS, ADDITIVE = "loadings correlation", "additive effects"
@@ -34,7 +35,7 @@ _AUTO = 'factors("auto")'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Stored):
     """The tests that apply to a fit, and what they suggest.
 
     Attributes
