@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelformula.data.lag_polynomial import CONSTANT, Base, LagPolynomial
 from panelformula.data.time_axis import TimeAxis
 from panelformula.errors import DataError, list_some
 from panelformula.numerics.arrays import Booleans, Floats, Integers
@@ -18,25 +21,62 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True)
 class Term:
-    """A column of the design, as ``differences`` differences of ``base`` at a ``lag``."""
+    """A column of the design, and its time structure.
+
+    For ``lag(diff(log(p), 4))``, the variable is ``diff(log(p), 4)``, the base is ``log(p)``, and
+    the polynomial is (L − L⁵) log(p). The first two are labels; compute with the polynomial.
+    """
 
     name: str
-    base: str
-    lag: int = 0
-    differences: int = 0
-    predetermined: bool = False  # built from the response's own past
+    polynomial: LagPolynomial
+    variable: str  # the name without the lag
+    base: str  # the same without differences, or just the same if they cannot be taken out
+    lag: int = 0  # the lag that ``variable`` leaves out
+    predetermined: bool = False  # built from lags of the response
 
     @classmethod
     def plain(cls, name: str) -> Term:
         """Return a term with no time operator."""
-        return cls(name, name)
+        return cls(name, LagPolynomial.of([((Base(name, frozenset([name])), 0), 1.0)]), name, name)
 
     @property
-    def variable(self) -> str:
-        """The name without the lag."""
-        if self.lag == 0 and not self.name.endswith("]"):
-            return self.name
-        return "diff(" * self.differences + self.base + ")" * self.differences
+    def differences(self) -> int:
+        """How often the polynomial can be divided by 1 − L."""
+        return self.polynomial.varying().lowest_difference()[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "polynomial" in state else _from_format_1(**state))
+
+
+def _from_format_1(
+    name: str, base: str, lag: int, differences: int, predetermined: bool
+) -> dict[str, Any]:
+    """Return the fields of a term that was stored as a base, a lag and a count of differences."""
+    polynomial = LagPolynomial.of([((CONSTANT if name == INTERCEPT else Base(base), lag), 1.0)])
+    variable = base
+    for steps in (_difference_orders(name) + [1] * differences)[:differences]:
+        polynomial = polynomial.differenced(steps)
+        variable = f"diff({variable})" if steps == 1 else f"diff({variable}, {steps})"
+    if lag == 0 and not name.endswith("]"):
+        variable = name
+    return vars(Term(name, polynomial, variable, base, lag, predetermined))
+
+
+def _difference_orders(name: str) -> list[int]:
+    """Return the k of each ``diff(x, k)`` in a term's name, which format 1 kept nowhere else."""
+    try:
+        node = ast.parse(name, mode="eval").body
+        node, place = (node.value, ast.literal_eval(node.slice)) if name[-1] == "]" else (node, 0)  # type: ignore[attr-defined]
+        calls = [call for call in ast.walk(node) if isinstance(call, ast.Call)]
+        given = [
+            [*call.args[1:], *(keyword.value for keyword in call.keywords), ast.Constant(1)][0]
+            for call in calls
+            if getattr(call.func, "id", None) == "diff"
+        ]
+        orders = [ast.literal_eval(order) for order in given]
+        return [order if isinstance(order, int) else order[place] for order in orders]
+    except (SyntaxError, ValueError, AttributeError, IndexError, TypeError):
+        return []
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, PanelError
+from panelformula.estimators.averages import plan_averages
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
@@ -67,20 +68,13 @@ def attach_averages(
     observed &= ~static
 
     common = {panel.names[k]: means[k] for k in np.flatnonzero(observed)}
-    averaged = [(panel.response, panel.period_means(panel.y))]
-    averaged += [(panel.terms[k], means[k]) for k in np.flatnonzero(~observed & ~static)]
-    taken = set()
-    for lag in range(lags + 1):
-        source = panel.time.shifted(lag)
-        for term, mean in averaged:
-            key = (term.base, term.differences, term.lag + lag)
-            # Lags reach back from each variable's latest date among the terms.
-            latest = min(t.lag for t, _ in averaged if (t.base, t.differences) == key[:2])
-            if key not in taken and (lag == 0 or term.lag == latest):
-                taken.add(key)
-                name = f"mean({term.variable})"
-                name = f"lag({name}, {key[2]})" if key[2] else name
-                common[name] = np.where(source >= 0, mean[source], np.nan)
+    averaged = np.flatnonzero(~observed & ~static)
+    terms = (panel.response, *(panel.terms[k] for k in averaged))
+    series = np.vstack([panel.period_means(panel.y), means[averaged]])
+    for average in plan_averages(terms, lags):
+        source = panel.time.shifted(average.shift)
+        mean = sum(weight * series[place] for place, weight in average.weights)
+        common[average.name] = np.where(source >= 0, np.asarray(mean)[source], np.nan)
 
     table = pd.DataFrame(common, index=panel.time.labels)
     notes = [f"Cross-section averages enter with {lags} lag(s)."] if lags else []

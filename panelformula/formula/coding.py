@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from panelformula.data.panel import INTERCEPT, Term
+from panelformula.data.panel import INTERCEPT
 from panelformula.errors import DataError, DataWarning, FormulaError, warn
 from panelformula.formula.evaluation import Categories, Values
-from panelformula.formula.lags import Timing, Timings
+from panelformula.formula.lags import Timings
 from panelformula.formula.terms import Expression, Terms
 from panelformula.numerics.arrays import Booleans, Floats
 
@@ -175,23 +175,3 @@ def _expand(subterm: Any) -> Iterator[tuple[Part, ...]]:
             choices.append([Part(factor.expression, 0, factor.levels, row) for row in contrasts])
     for parts in itertools.product(*reversed(choices)):
         yield parts[::-1]
-
-
-def describe_column(column: Column, values: Values, timings: Timings, outcome: Timing) -> Term:
-    """Record which variable a column is a lag of, and whether that is the response."""
-    parts, is_plain = [], len(column.parts) == 1
-    for part in column.parts:
-        value, own = values[part.expression], timings[part.expression]
-        aligned = not isinstance(value, Categories) and value[:1].size == len(own)
-        parts += [own[part.place]] if aligned else own
-        is_plain &= aligned
-    # The response's past holds every column of the response, each at an earlier date.
-    uses = {use for timing in parts for use in timing.uses}
-    latest = dict(sorted(outcome.uses, reverse=True))
-    predetermined = bool(latest) and all(
-        any(name == other and lag > own_lag for other, lag in uses)
-        for name, own_lag in latest.items()
-    )
-    if not is_plain:
-        return Term(column.name, column.name, predetermined=predetermined)
-    return Term(column.name, parts[0].base, parts[0].lag, parts[0].differences, predetermined)

@@ -12,10 +12,9 @@ import pandas as pd
 
 from panelformula.data.columns import as_numbers, clean_column, column_names, take_column
 from panelformula.data.index import build_index, check_unique, find_keys
-from panelformula.data.panel import Term
 from panelformula.data.variables import Variables
 from panelformula.errors import DataError
-from panelformula.formula.coding import Column, check_lag_width, describe_column, plan_columns
+from panelformula.formula.coding import Column, check_lag_width, plan_columns
 from panelformula.formula.evaluation import Categories, Evaluator, Values
 from panelformula.formula.lags import Timings
 from panelformula.formula.names import resolve_names, unknown_column
@@ -27,6 +26,7 @@ from panelformula.formula.sample import (
     warn_of_undefined,
 )
 from panelformula.formula.source import Span
+from panelformula.formula.structure import describe_columns, fixed_columns
 from panelformula.formula.terms import Terms
 from panelformula.numerics.arrays import Integers
 
@@ -125,7 +125,8 @@ class Design:
         transforms: list[Any] = []
         evaluator = Evaluator(columns, index, self.borrowed, transforms)
         expressions = [self.terms.response, *self.terms.expressions]
-        timings = {expression: evaluator.timings(expression) for expression in expressions}
+        fixed = fixed_columns(expressions, columns, index)
+        timings = {expression: evaluator.timings(expression, fixed) for expression in expressions}
         n_cells = index.shape[0] * index.shape[1]
         check_lag_width(timings, n_cells)
         values = self._evaluate(evaluator)
@@ -157,18 +158,10 @@ class Design:
         extras = {name: as_numbers(learnt.rows.columns[name], name) for name in self.extras}
         for name, extra in extras.items():
             refuse_infinities(name, np.isinf(extra), index)
-        outcome = learnt.timings[response][0]
-        return Variables(
-            index=index,
-            y=index.to_grid(np.asarray(values[response])),
-            x=x,
-            response=Term(response.name, outcome.base, outcome.lag, outcome.differences),
-            terms=tuple(
-                describe_column(column, values, learnt.timings, outcome) for column in learnt.plan
-            ),
-            dropped=learnt.dropped,
-            extras={name: index.to_grid(extra) for name, extra in extras.items()},
-        )
+        y = index.to_grid(np.asarray(values[response]))
+        outcome, *terms = describe_columns(response, learnt.plan, values, learnt.timings, index)
+        grids = {name: index.to_grid(extra) for name, extra in extras.items()}
+        return Variables(index, y, x, outcome, tuple(terms), learnt.dropped, grids)
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain pickle cannot store a function defined in a notebook.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -16,7 +16,7 @@ import pandas as pd
 from panelformula.data.columns import as_numbers, as_variable, is_numbered
 from panelformula.data.index import PanelIndex
 from panelformula.errors import DataError, FormulaError, PanelError
-from panelformula.formula.lags import Timing, check_orders, read_timings
+from panelformula.formula.lags import Timing, TimingReader, check_orders
 from panelformula.formula.names import FUNCTIONS, mentions
 from panelformula.formula.rewriting import compile_expression
 from panelformula.formula.terms import Expression
@@ -62,10 +62,15 @@ class Evaluator:
         with self._blaming(expression):
             return self._as_variable(self._run(expression.code), expression)
 
-    def timings(self, expression: Expression) -> list[Timing]:
-        """Return the base variable and lag of each of an expression's columns."""
+    def timings(self, expression: Expression, fixed: Collection[str] = ()) -> list[Timing]:
+        """Return each column's time structure, given the columns that are ``fixed`` over time."""
+
+        def run(code: str) -> Any:
+            # Apart, so that the transforms that this evaluator remembers keep their order.
+            return Evaluator(self._columns, self._index, self._borrowed, [])._run(code)
+
         with self._blaming(expression):
-            return read_timings(expression.code, self._columns, self._run)
+            return TimingReader(self._columns, self._names, run, fixed).read(expression.code)
 
     @contextmanager
     def _blaming(self, expression: Expression) -> Iterator[None]:

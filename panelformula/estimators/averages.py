@@ -1,0 +1,113 @@
+"""Decide which cross-section averages a model gets, so that equivalent formulas get the same."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from panelformula.data.lag_polynomial import Basis, LagPolynomial, write_lag
+from panelformula.data.own_lags import explained_base
+from panelformula.data.panel import Term
+
+_HIGHEST_DIFFERENCE = 2
+
+
+@dataclass(frozen=True)
+class Average:
+    """A weighted sum of the terms' averages, ``shift`` periods earlier."""
+
+    name: str
+    weights: tuple[tuple[int, float], ...]  # by the term's place
+    shift: int
+
+
+@dataclass(frozen=True)
+class _Dated:
+    """A named variable at a lag."""
+
+    name: str
+    current: LagPolynomial  # the variable in the current period
+    lag: int
+
+    @property
+    def polynomial(self) -> LagPolynomial:
+        return self.current.shifted(self.lag)
+
+
+@functools.lru_cache(maxsize=64)
+def plan_averages(terms: tuple[Term, ...], lags: int) -> tuple[Average, ...]:
+    """Return the averages of the response and the regressors, and ``lags`` lags of them.
+
+    The terms are first rewritten in their simplest form: ``diff(y)`` and ``lag(y)`` become y and
+    its lag. Lags then reach back from each variable's latest date among the terms, and those
+    that the other averages span already are left out.
+    """
+    span = Basis()
+    places = [place for place, term in enumerate(terms) if span.add(_own(term).polynomial.weights)]
+    independent = [terms[place] for place in places]
+    variables = [
+        (variable, sorted(span.coordinates(variable.polynomial.weights).items()))
+        for variable in _simplest_form(independent, span)
+    ]
+    variables.sort(key=lambda pair: (pair[1][0][0], pair[0].lag))
+    latest = [_is_latest(variable, [other for other, _ in variables]) for variable, _ in variables]
+
+    taken, averages = Basis(), []
+    for shift in range(lags + 1):
+        for (variable, weights), is_latest in zip(variables, latest, strict=True):
+            if (is_latest or not shift) and taken.add(variable.polynomial.shifted(shift).weights):
+                name = write_lag(f"mean({variable.name})", variable.lag + shift)
+                averages.append(Average(name, tuple((places[k], w) for k, w in weights), shift))
+    return tuple(averages)
+
+
+def _own(term: Term) -> _Dated:
+    """Return a term as it is written, without the part that the unit effects absorb."""
+    return _Dated(term.variable, term.polynomial.varying().shifted(-term.lag), term.lag)
+
+
+def _is_latest(variable: _Dated, variables: Sequence[_Dated]) -> bool:
+    """Whether none of the variables is the same one at a later date."""
+    lag = variable.polynomial.lags[0]
+    later = [other.polynomial for other in variables if other.polynomial.lags[0] < lag]
+    line = Basis()
+    line.add(variable.polynomial.weights)
+    return not any(other.shifted(lag - other.lags[0]).weights in line for other in later)
+
+
+def _simplest_form(terms: Sequence[Term], span: Basis) -> list[_Dated]:
+    """Return variables with the span of the terms, in levels and at single dates if possible."""
+    written = [_own(term) for term in terms]
+    dates = sorted({lag for variable in written for lag in variable.polynomial.lags})
+    if len(dates) <= 1:
+        return written
+    explained = explained_base(terms[0], terms[1:])
+    groups = []
+    for name, current in _single_date_variables(terms):
+        for order in range(_HIGHEST_DIFFERENCE + 1):
+            group = [_Dated(name, current, lag) for lag in dates]
+            group = [variable for variable in group if variable.polynomial.weights in span]
+            rank = order, -len(group), explained in current.bases, len(current.bases)
+            groups.append((rank, group))
+            name, current = f"diff({name})", current.differenced()
+    groups.sort(key=lambda pair: pair[0])
+    written.sort(key=lambda own: own.current.lags[-1] - own.current.lags[0])
+    chosen = Basis()
+    candidates = [*(variable for _, group in groups for variable in group), *written]
+    return [variable for variable in candidates if chosen.add(variable.polynomial.weights)]
+
+
+def _single_date_variables(terms: Sequence[Term]) -> Iterator[tuple[str, LagPolynomial]]:
+    """Yield what each term reads at each date, and then each base variable, with their names."""
+    for term in sorted(terms, key=lambda term: len(term.polynomial.lags)):
+        polynomial = term.polynomial.varying()
+        if len(polynomial.lags) == 1:
+            own = _own(term)
+            yield own.name, own.current
+        elif term.base != term.variable:
+            yield term.base, polynomial.at(polynomial.lags[0])
+        else:
+            yield from ((str(part), part) for part in map(polynomial.at, polynomial.lags))
+    for base in dict.fromkeys(base for term in terms for base in term.polynomial.varying().bases):
+        yield base.name, LagPolynomial.of([((base, 0), 1.0)])
