@@ -11,7 +11,8 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import ConvergenceWarning, EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
-from panelformula.estimators.interactive import MAX_ITER, FactorProblem, factor_limit
+from panelformula.estimators.factor_identification import factor_limit
+from panelformula.estimators.factor_search import MAX_ITER, FactorProblem
 from panelformula.estimators.least_squares import within
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats

@@ -8,14 +8,13 @@ from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import ConvergenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note, Scores
-from panelformula.estimators.factor_noise import FactorNoise
-from panelformula.estimators.interactive import (
-    MAX_ITER,
+from panelformula.estimators.factor_identification import (
     check_factor_count,
-    fit_interactive,
     identification_notes,
     refuse_exact_fit,
 )
+from panelformula.estimators.factor_noise import FactorNoise
+from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
@@ -66,21 +65,13 @@ class RobustProblem:
 
 def fit_robust(
     panel: PanelData, effects: Effects, n_factors: int, max_iter: int = MAX_ITER
-) -> Estimate:
-    """Find the factors by the robust likelihood, then slopes and loadings by least squares."""
-    return robust_steps(panel, effects, n_factors, max_iter)[0]
-
-
-def robust_steps(
-    panel: PanelData, effects: Effects, n_factors: int, max_iter: int = MAX_ITER
-) -> tuple[Estimate, FactorNoise | None]:
-    """Return the robust estimate, and the first step's errors for any other second step.
+) -> tuple[Estimate, FactorNoise]:
+    """Find the factors by the robust likelihood, then slopes and loadings by least squares.
 
     The likelihood's own slopes are not used: its shrunk loadings leave part of the factors in
-    the error, and its weights would change the estimand.
+    the error, and its weights would change the estimand. Also returns the first step's errors,
+    for any other second step.
     """
-    if n_factors == 0:
-        return fit_interactive(panel, effects, 0), None
     check_factor_count(panel, effects, n_factors)
     net = within(panel, effects, reserve=n_factors)
     panel, problem = net.panel, RobustProblem(net, effects)
@@ -102,6 +93,7 @@ def robust_steps(
     assert parts.loadings is not None
     terms = regressors * rest.resid[0]
     terms -= noise.carried(regressors, parts.loadings, effects.time_basis(panel, factors))
+    design = Scores(regressors, rest.resid[0], bread)
     notes = net.notes + identification_notes(panel, gram, x)
     if not converged:
         text = f"The robust factors did not converge in {max_iter} iterations; raise max_iter."
@@ -113,7 +105,7 @@ def robust_steps(
         resid=rest.resid[0],
         components=parts,
         n_absorbed=n_absorbed,
-        scores=Scores(terms, panel.mask.astype(float), bread),
+        scores=Scores(terms, panel.mask.astype(float), bread, design=design),
         shocks="factors",
         robust_factors=True,
         converged=converged,

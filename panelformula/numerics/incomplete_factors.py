@@ -6,6 +6,7 @@ by row, and damped Newton steps move the slopes and the factors together.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,14 +69,17 @@ class IncompleteObjective:
         effects = np.zeros((len(factors), self.traits.shape[1]))
         return self._evaluate(coefficients, np.hstack([effects, factors]))
 
-    def search(self, starts: list[IncompleteFit], max_iter: int) -> tuple[IncompleteFit, bool]:
-        """Return the lowest end point, and whether its run converged.
+    def search(
+        self, starts: list[IncompleteFit], max_iter: int
+    ) -> Iterator[tuple[IncompleteFit, bool]]:
+        """Yield the lowest point after each of three stages, and whether its run converged.
 
         Every start gets a short run first, so that slow ones have a rival to be measured by.
         """
         # Alternation and Newton's method fall into different basins, so both are tried.
         warmed = [self.alternate(start, min(_SHORT_RUN, max_iter))[0] for start in starts]
         runs = [(start, False) for start in [min(warmed, key=lambda end: end.ssr), *starts]]
+        yield runs[0]
         for steps in (min(_SHORT_RUN, max_iter), max_iter - _SHORT_RUN):
             ended: list[tuple[IncompleteFit, bool]] = []
             for point, converged in runs:
@@ -85,7 +89,7 @@ class IncompleteObjective:
                 if run[0] is not rival:
                     ended.append(run)
             runs = sorted(ended, key=lambda run: run[0].ssr)
-        return runs[0]
+            yield runs[0]
 
     def minimise(
         self, point: IncompleteFit, max_iter: int, rival: IncompleteFit | None = None

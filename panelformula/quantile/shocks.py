@@ -14,8 +14,10 @@ from panelformula.estimators.cce import attach_averages
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_count import FactorChoice, largest_candidate
+from panelformula.estimators.factor_identification import check_factor_count
 from panelformula.estimators.factor_noise import FactorNoise
-from panelformula.estimators.interactive import FactorProblem, check_factor_count, fit_interactive
+from panelformula.estimators.factor_search import FactorProblem
+from panelformula.estimators.interactive import fit_interactive
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.screening import drop_thin, rounding_floor, whiten
 from panelformula.numerics.arrays import Floats, combine, cross_products
