@@ -9,7 +9,13 @@ from nbclient import NotebookClient
 
 for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
+    NotebookClient(
+        notebook,
+        timeout=600,
+        record_timing=False,
+        coalesce_streams=True,
+        resources={"metadata": {"path": path.parent}},
+    ).execute()
     for cell in notebook.cells:
         # A warning starts with the kernel's temporary file, and a progress bar is stale at once.
         for output in cell.get("outputs", []):

@@ -80,7 +80,7 @@ def realized_volatility(returns: Any, freq: str = "M", kind: str = "bipower") ->
 
 
 def _dates(labels: pd.Index) -> pd.DatetimeIndex:
-    dates = read_labels(labels, None) if len(labels) else labels
+    dates = read_labels(labels, None, local=True) if len(labels) else labels
     if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) or len(dates) == 0:
         raise DataError("returns must hold values, and be indexed by date; see pd.to_datetime.")
     return (dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates).rename(

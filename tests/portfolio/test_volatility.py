@@ -141,8 +141,8 @@ def test_bad_volatility_is_refused(volatility):
         pfm.volatility_factors(volatility, 15)
 
 
-def test_the_chain_runs_from_daily_prices_to_a_record():
-    prices = pytest.importorskip("skfolio.datasets").load_sp500_dataset()
+def test_the_chain_runs_from_daily_prices_to_a_record(stock_prices):
+    prices = stock_prices
     volatility = pfm.realized_volatility(prices.pct_change())
     factors = pfm.volatility_factors(volatility.loc[:"2009"], 1, exact=True).transform(volatility)
     assert list(factors["factor1"].nlargest(2).index.astype(str)) == ["2020-03", "2008-10"]
