@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -29,6 +28,7 @@ from panelformula.formula.source import Span
 from panelformula.formula.structure import describe_columns, fixed_columns
 from panelformula.formula.terms import Terms
 from panelformula.numerics.arrays import Integers
+from panelformula.storage.user_objects import UserObjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Design:
             if name not in available:
                 raise unknown_column(name, span, available)
         columns = {name: take_column(frame, name) for name in [*used, *extras]}
-        return cls(terms, *keys, freq, columns, borrowed, tuple(extras))
+        return cls(terms, *keys, freq, columns, UserObjects.capture(borrowed), tuple(extras))
 
     def build(self) -> Variables:
         """Evaluate the terms on the whole panel."""
@@ -158,6 +158,7 @@ class Design:
         extras = {name: as_numbers(learnt.rows.columns[name], name) for name in self.extras}
         for name, extra in extras.items():
             refuse_infinities(name, np.isinf(extra), index)
+<<<<<<< ours
         y = index.to_grid(np.asarray(values[response]))
         outcome, *terms = describe_columns(response, learnt.plan, values, learnt.timings, index)
         grids = {name: index.to_grid(extra) for name, extra in extras.items()}
@@ -169,3 +170,17 @@ class Design:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, borrowed=cloudpickle.loads(state["borrowed"]))
+=======
+        outcome = learnt.timings[response][0]
+        return Variables(
+            index=index,
+            y=index.to_grid(np.asarray(values[response])),
+            x=x,
+            response=Term(response.name, outcome.base, outcome.lag, outcome.differences),
+            terms=tuple(
+                describe_column(column, values, learnt.timings, outcome) for column in learnt.plan
+            ),
+            dropped=learnt.dropped,
+            extras={name: index.to_grid(extra) for name, extra in extras.items()},
+        )
+>>>>>>> theirs
