@@ -18,8 +18,8 @@ AR_CAVEAT = (
 
 def memory_gap_test(estimate: MemoryEstimate) -> HypothesisTest:
     """Compare t_i = (ϑ̂_i − d̂_i)/se with the normal's upper tail: Ergemen (2015), chapter 2."""
-    panel = estimate.panel
-    measures = gap_statistics(estimate.unit_params, estimate.unit_cov, len(panel.terms))
+    panel, n_regressors = estimate.panel, len(estimate.names) - estimate.names.index("memory") - 1
+    measures = gap_statistics(estimate.unit_params, estimate.unit_cov, n_regressors)
     # Rejecting for every regressor, as the smallest statistic asks, keeps the level.
     weakest = measures[2].argmin(axis=1)
     gaps, errors, statistics = (part[np.arange(len(part)), weakest] for part in measures)
@@ -40,7 +40,7 @@ def memory_gap_test(estimate: MemoryEstimate) -> HypothesisTest:
     ]
     if estimate.options.ar:
         notes.append(AR_CAVEAT)
-    if len(panel.terms) > 1:
+    if n_regressors > 1:
         notes.append("Each unit's row is for the regressor with the smallest statistic.")
     if bounded := int(estimate.flags["at_bound"].sum()):
         notes.append(f"{bounded} unit(s) have an estimate at a bound, where the test is not valid.")

@@ -53,6 +53,8 @@ def fit_css(
 
     Ergemen (2015), sections 1.3, 1.3.1 and 1.4.1. The covariances are those of Theorems 2 and 3.
     """
+    if options.initial_shock:
+        return _css_given_first_shock(sample, pooled_resid, unit_resid, options)
     mask, counts, base = sample.mask, sample.lengths - 1, options.prewhiten
     deviance = Deviance.of(unit_resid[None], mask, base, counts, options)
     units = deviance.minimise(pooled=False)
@@ -67,6 +69,23 @@ def fit_css(
     cov = invert_gram(asymptotic_information(pooled.theta)[0]) / counts.sum()
     unit_cov = invert_gram(asymptotic_information(units.theta)) / counts[:, None, None]
     return MemoryFit(pooled, -scores @ cov, cov, units, unit_cov, sample.averages)
+
+
+def _css_given_first_shock(
+    sample: MemorySample, pooled_resid: Floats, unit_resid: Floats, options: MemoryOptions
+) -> MemoryFit:
+    """Integrate the first period's shock out of the same residuals, as an unknown level would be.
+
+    That shock is the whole cause of the bias in Theorem 2, so no expansion is needed.
+    """
+    mask, df = sample.mask, sample.lengths - 1
+    level = sample.differences(mask.astype(float))
+    fits = []
+    for resid in (pooled_resid, unit_resid):
+        series = np.stack([Filter(resid).difference(1 - options.prewhiten) * mask, level])
+        deviance = Deviance.of(series, mask, 1, df, options)
+        fits.append(_restricted_fit(sample, series, deviance, deviance.minimise(pooled=True)))
+    return replace(fits[0], units=fits[1].units, unit_cov=fits[1].unit_cov)
 
 
 def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
@@ -94,20 +113,42 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
         if settled:
             break
     pooled = replace(pooled, converged=pooled.converged and settled)
+    names = [f"factor{number + 1}" for number in range(options.n_factors)]
+    factors = _standardised(_apart_from_observed(sample, factors))
+    proxies = pd.DataFrame(factors, panel.time.labels, names)
+    return replace(_restricted_fit(sample, series, deviance, pooled), proxies=proxies)
+
+
+def _restricted_fit(
+    sample: MemorySample, series: Floats, deviance: Deviance, pooled: Dynamics
+) -> MemoryFit:
+    """Add the units' own estimates and the covariances to the pooled minimum of a deviance."""
+    options, df, n_units = deviance.options, deviance.df, sample.panel.n_entities
     units = deviance.minimise(pooled=False)
     if not options.ar:
         corrected = units.theta + (~units.at_bound * _UNIT_BIAS / sample.lengths)[:, None]
         units = replace(units, theta=np.minimum(corrected, options.bounds[1]))
 
-    scores, information = _likelihood_terms(series, sample.mask, df, theta)
+    scores, information = likelihood_terms(series, sample.mask, df, pooled.theta)
     # The residuals of N units span only N − r series.
-    inflation = panel.n_entities / (panel.n_entities - options.n_factors)
+    inflation = n_units / (n_units - options.n_factors)
     inverse = invert_gram(information.sum(axis=0))
-    unit_cov = invert_gram(_likelihood_terms(series, sample.mask, df, units.theta)[1])
-    names = [f"factor{number + 1}" for number in range(options.n_factors)]
-    proxies = pd.DataFrame(_standardised(factors), panel.time.labels, names)
+    unit_cov = invert_gram(likelihood_terms(series, sample.mask, df, units.theta)[1])
     influence = -scores @ inverse * np.sqrt(inflation)
-    return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, proxies)
+    return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, sample.averages)
+
+
+def _apart_from_observed(sample: MemorySample, factors: Floats) -> Floats:
+    """Remove from the factors what moves with the observed series, in first differences.
+
+    The fit is the same either way, but the units' coefficients on those series are not. After
+    whitening by a low memory, the regression of a persistent factor on them would be spurious.
+    """
+    known, count = sample.common(factors[:, :0]), sample.observed.shape[1]
+    if not (count and factors.size):
+        return factors
+    changes = np.diff(known, axis=0)
+    return factors - known @ invert_gram(changes.T @ changes) @ changes.T @ np.diff(factors, axis=0)
 
 
 def _standardised(factors: Floats) -> Floats:
@@ -172,7 +213,7 @@ def _period_step(errors: Floats, loadings: Floats, mask: Booleans) -> Floats:
     return np.einsum("tab,tb->ta", invert_gram(grams), errors.T @ loadings)
 
 
-def _likelihood_terms(
+def likelihood_terms(
     series: Floats, mask: Booleans, df: Integers, theta: Floats
 ) -> tuple[Floats, Floats]:
     """Return each unit's gradient of half the deviance, and its expected information.

@@ -34,6 +34,11 @@ class Equation:
         fit = regress_units(self.derivatives, self.regressors)
         return fit.resid, fit.coefs
 
+    def influence(self, orders: Floats) -> Floats:
+        """Return each period's contribution to the (m, N, L) coefficients, given that to τ."""
+        direct = mix_units(self.regressors, self.bread) * self.resid
+        return direct + mix_units(orders, self.concentrated()[1].swapaxes(1, 2))
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -43,6 +48,10 @@ class System:
     used: Booleans  # (N, L): the periods that have all their lags
     df: Integers  # (N,), before the equations' own parameters
     options: MemoryOptions
+
+    def inflation(self, first: Equation) -> Floats:
+        """Return each unit's periods over the degrees of freedom left by the first equation."""
+        return self.used.sum(axis=1) / (self.df - len(first.regressors) - 1)
 
     def search_regressor(self, k: int) -> Dynamics:
         """Find ϑ of regressor k, from 1, with its autoregression concentrated out (2.18)."""

@@ -28,6 +28,21 @@ class MemoryEstimate(Estimate):
     influence: Floats  # (N, len(params)): each unit's contribution to the estimation error
     model_cov: Floats | None  # from the model's own assumptions, for pooled estimates
     flags: pd.DataFrame  # by unit: what its search and its identification looked like
+    #: A system's VAR coefficients by unit, and their standard errors.
+    autoregression: tuple[pd.DataFrame, pd.DataFrame] | None = None
+
+    @property
+    def slopes(self) -> Floats:
+        """The coefficients on the panel's terms; a unit that lacks its own takes the mean."""
+        slopes = super().slopes
+        return np.where(np.isnan(slopes), self.params[: slopes.shape[-1]], slopes)
+
+    @property
+    def level_dynamics(self) -> Floats:
+        """The θ by which the effects and loadings are whitened: (N, ·), or (1, ·) if pooled."""
+        first, order = self.names.index("memory"), 0 if self.options.system else self.options.ar
+        rows = self.unit_params if self.mean_group else self.params[None]
+        return rows[:, first : first + order + 1]
 
     @property
     def n_factors(self) -> int:

@@ -18,8 +18,9 @@ from panelformula.inference.covariance import (
 from panelformula.long_memory.arfima import asymptotic_information, score_weights, whitening_weights
 from panelformula.long_memory.estimate import MemoryEstimate, average_units
 from panelformula.long_memory.regression import fit_memory_regression
-from panelformula.long_memory.sample import MemoryOptions, average_path
-from panelformula.numerics.arrays import Floats, Integers, invert_gram
+from panelformula.long_memory.sample import MemoryOptions
+from panelformula.long_memory.shared_paths import average_path
+from panelformula.numerics.arrays import Booleans, Floats, Integers, invert_gram
 from panelformula.numerics.fractional import Filter
 from panelformula.numerics.whittle import MIN_LENGTH, default_frequencies, whittle_memory
 
@@ -51,15 +52,36 @@ def without_initial_bias(estimate: MemoryEstimate) -> MemoryEstimate:
     params, unit_params = estimate.params.copy(), estimate.unit_params.copy()
     unit_params[:, first:] -= _initial_bias(unit_params[:, first:], counts)
     if estimate.mean_group:
-        params, influence = average_units(unit_params)
+        influence = estimate.influence.copy()
+        params[first:], influence[:, first:] = average_units(unit_params[:, first:])
         return replace(estimate, params=params, unit_params=unit_params, influence=influence)
     params[first:] -= np.average(_initial_bias(params[None, first:], counts), 0, counts)
     return replace(estimate, params=params, unit_params=unit_params)
 
 
-def fit_without_initial_bias(panel: PanelData, options: MemoryOptions) -> MemoryEstimate:
-    """Fit and correct, as one estimator for the bootstrap."""
-    return without_initial_bias(fit_memory_regression(panel, options))
+def fit_without_initial_bias(
+    panel: PanelData, options: MemoryOptions, method: str = "analytical"
+) -> MemoryEstimate:
+    """Fit and correct, as one estimator for the bootstrap.
+
+    "analytical" applies Corollary 2 throughout, and "likelihood" integrates out the first shock.
+    "mixed" takes the pooled θ from the first and the units' own from the second.
+    """
+    if method == "analytical":
+        return without_initial_bias(fit_memory_regression(panel, options))
+    refit = fit_memory_regression(panel, replace(options, initial_shock=True))
+    if method == "likelihood":
+        return refit
+    pooled, first = fit_without_initial_bias(panel, options), len(refit.panel.terms)
+    unit_params, unit_cov = pooled.unit_params.copy(), pooled.unit_cov.copy()
+    unit_params[:, first:] = refit.unit_params[:, first:]
+    unit_cov[:, first:, first:] = refit.unit_cov[:, first:, first:]
+    return replace(pooled, unit_params=unit_params, unit_cov=unit_cov, flags=refit.flags)
+
+
+def overshoots(estimate: MemoryEstimate, memories: Floats) -> Booleans:
+    """Flag the corrected memories that have left the interval that was searched."""
+    return (memories < estimate.options.bounds[0]) | (memories > estimate.options.bounds[1])
 
 
 def _initial_bias(theta: Floats, counts: Integers) -> Floats:

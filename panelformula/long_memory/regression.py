@@ -21,6 +21,7 @@ from panelformula.long_memory.estimate import (
     pooled_search_notes,
     unit_search_notes,
 )
+from panelformula.long_memory.exposure import with_exposures
 from panelformula.long_memory.sample import MemoryOptions, MemorySample, prepare_sample
 from panelformula.numerics.arrays import (
     Booleans,
@@ -92,7 +93,7 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         notes += pooled_search_notes(memory.pooled, options)
 
     own_slopes = slopes.units if options.mean_group else slopes.pooled
-    return MemoryEstimate(
+    estimate = MemoryEstimate(
         **level_fit(sample, own_slopes, _reported_theta(memory, options), memory.proxies),
         names=(*sample.panel.names, *options.dynamic_names),
         params=params,
@@ -111,6 +112,7 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         model_cov=model_cov,
         flags=flags,
     )
+    return with_exposures(estimate, sample)
 
 
 def _reported_theta(memory: MemoryFit, options: MemoryOptions) -> Floats:

@@ -4,22 +4,33 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import pandas as pd
+from scipy import special
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError, warn
+from panelformula.estimators.estimate import Note
 from panelformula.long_memory.cointegration import AR_CAVEAT, memory_gap_test
+from panelformula.long_memory.common_regressors import common_errors
 from panelformula.long_memory.estimate import MemoryEstimate
 from panelformula.long_memory.inference import (
     factor_memory,
     fit_without_initial_bias,
     memory_covariance,
+    overshoots,
     without_initial_bias,
 )
 from panelformula.numerics.arguments import check_choice
+from panelformula.report.summary import format_pvalue
 from panelformula.results.regression import RegressionResults
+
+_CORRECTIONS = {
+    "analytical": "analytical, for the initial condition",
+    "likelihood": "the first shock is integrated out",
+    "mixed": "analytical, for the initial condition; the units' first shocks are integrated out",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +78,75 @@ class LongMemoryResults(RegressionResults):
         return pd.DataFrame(estimate.unit_cov.reshape(-1, len(names)), index, names, copy=True)
 
     @property
+    def loadings_bse(self) -> pd.DataFrame:
+        """The standard errors of the ``loadings`` on regressors that are common to all units.
+
+        They are those of Ergemen (2015), Theorem 5 and Table 1.7, plus the error that comes from
+        the unobserved factors' chance correlation with the regressor.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.datasets.load("parity")
+        >>> model = pfm.panel("ls ~ ld + uis | long_memory()", data, "country", "time")
+        >>> model.fit().loadings_bse.shape
+        (17, 1)
+        """
+        return self._common_errors[0].copy()
+
+    @property
+    def common_params(self) -> pd.DataFrame:
+        """The units' mean coefficient on each common regressor, with its inference."""
+        table = self._common_errors[1].copy()
+        df = self.n_entities - 1
+        margin = special.stdtrit(df, 0.975) * table["std_error"]
+        table["pvalue"] = 2 * special.stdtr(df, -(table["coef"] / table["std_error"]).abs())
+        return table.assign(conf_low=table["coef"] - margin, conf_high=table["coef"] + margin)
+
+    @functools.cached_property
+    def _common_errors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        names = [name for name in self._factor_names() if name in self.model._panel.names]
+        estimate, size = self._estimate, len(self._estimate.panel.terms)
+        if not names:
+            means = pd.DataFrame(columns=["coef", "std_error"], dtype=float)
+            return pd.DataFrame(index=estimate.panel.entities), means
+        fit = self if self._estimate.options.initial_shock else self.uncorrected or self
+        return common_errors(fit._estimate, names, fit._covariance.matrix[:size, :size])
+
+    @property
+    def unit_var_params(self) -> pd.DataFrame:
+        """Each unit's short-memory coefficients in a system with ``ar``.
+
+        They are the elements of the upper-triangular B_j in Ergemen (2015), equation (2.3).
+        ``ar1[y, x]`` is the effect of the regressor's last error on that of the response.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.ergemen_system()
+        >>> model = pfm.panel("y ~ x | long_memory(system=True, ar=1)", data)
+        >>> with warnings.catch_warnings(action="ignore", category=pfm.PanelWarning):
+        ...     list(model.fit().unit_var_params)
+        ['ar1[y, y]', 'ar1[y, x]', 'ar1[x, x]']
+        """
+        return self._autoregression[0].copy()
+
+    @property
+    def unit_var_bse(self) -> pd.DataFrame:
+        """The standard errors of ``unit_var_params``, which allow for the estimated memories."""
+        return self._autoregression[1].copy()
+
+    @functools.cached_property
+    def _autoregression(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        options = self._estimate.options
+        if not (options.system and options.ar):
+            raise AttributeError("VAR coefficients come with long_memory(system=True, ar=1).")
+        # Results that an earlier release stored do not hold them.
+        estimate: Any = self._estimate
+        return estimate.autoregression or self._estimator(self.model._panel).autoregression  # type: ignore[attr-defined]
+
+    @property
     def factor_memory(self) -> pd.Series:
         """The common factor's ``memory`` and its ``std_error``.
 
@@ -80,12 +160,16 @@ class LongMemoryResults(RegressionResults):
     def bias_corrected(self, method: str | None = None) -> Self:
         """Remove the initial-condition bias of the conditional sum of squares.
 
-        The estimate becomes θ̂ − B⁻¹(ξ̂)∇_T(θ̂)/T (Ergemen 2015, chapter 1, Corollary 2). The bias
-        that comes from a persistent factor remains.
+        The bias that comes from a persistent factor remains.
 
         Parameters
         ----------
-        method : {"analytical"}, optional
+        method : {"analytical", "likelihood"}, optional
+            "analytical" gives θ̂ − B⁻¹(ξ̂)∇_T(θ̂)/T (Ergemen 2015, chapter 1, Corollary 2). That
+            expansion is for the pooled estimate, and fails at a memory near zero. "likelihood"
+            estimates θ again from the same residuals, with each unit's first shock integrated
+            out. By default the pooled θ takes the first, unless that leaves the ``bounds``; the
+            units' own, and so a mean group, take the second.
 
         Examples
         --------
@@ -96,7 +180,8 @@ class LongMemoryResults(RegressionResults):
         True
         """
         self._refuse_second_correction()
-        check_choice("method", "analytical" if method is None else method, ("analytical",))
+        if method is not None:
+            check_choice("method", method, ("analytical", "likelihood"))
         options = self._estimate.options
         if options.system:
             raise PanelError("The system has no bias correction; compare its medians instead.")
@@ -105,15 +190,28 @@ class LongMemoryResults(RegressionResults):
                 "This estimate has no initial-condition bias to remove. The correction goes with "
                 'long_memory(method="css").'
             )
-        estimate = without_initial_bias(self._estimate)
-        refit = functools.partial(fit_without_initial_bias, options=options)
+        estimate, place = without_initial_bias(self._estimate), self.params.index.get_loc("memory")
+        if method is None:
+            fails = options.mean_group or overshoots(estimate, estimate.params[place])
+            method = "likelihood" if fails else "mixed"
+        refit = functools.partial(fit_without_initial_bias, options=options, method=method)
+        if method != "analytical":
+            estimate = refit(self.model._panel)
+        elif count := int(overshoots(estimate, estimate.unit_params[:, place]).sum()):
+            text = (
+                f"The analytical correction takes the memories of {count} unit(s) out of bounds, "
+                "since its expansion fails near zero. Leave method unset."
+            )
+            estimate = replace(estimate, notes=(*estimate.notes, Note(text, InferenceWarning)))
         covariance = memory_covariance(estimate, self._covariance.options, refit, self.model._panel)
-        return replace(
-            self,
-            _estimate=estimate,
-            _covariance=covariance,
-            correction="analytical, for the initial condition",
-            uncorrected=self,
+        return self._after_correction(_CORRECTIONS[method], estimate, covariance)
+
+    def long_run(self) -> NoReturn:
+        """Not defined: a long-memory model has no lagged dependent variable."""
+        raise PanelError(
+            "A long-memory model has no lagged dependent variable, so each slope is already the "
+            "effect on the level, in the short and the long run; add up those of a regressor's "
+            'lags with t_test(). How long shocks last is params["memory"].'
         )
 
     def test_cointegration(self, method: str | None = None) -> HypothesisTest:
@@ -168,11 +266,19 @@ class LongMemoryResults(RegressionResults):
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:
-        units = self.unit_params
+        units, options = self.unit_params, self._estimate.options
+        if options.system and options.ar:
+            units = units.join(self.unit_var_params)
+        common = self.common_params
+        units = units.join(self.loadings[common.index].where(self.loadings_bse.notna()))
         table = {
             "unit mean": units.mean(),
             "unit median": units.median(),
             "lower quartile": units.quantile(0.25),
             "upper quartile": units.quantile(0.75),
         }
-        return [pd.DataFrame(table)]
+        if common.empty:
+            return [pd.DataFrame(table)]
+        common["pvalue"] = common["pvalue"].map(format_pvalue)
+        common.columns = pd.Index(["mean coef", "std err", "P>|t|", "[0.025", "0.975]"])
+        return [common.rename_axis("Common regressors"), pd.DataFrame(table)]

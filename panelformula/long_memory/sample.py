@@ -12,12 +12,11 @@ from panelformula.errors import EstimationError, list_some
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.screening import drop_thin, screen_terms
 from panelformula.long_memory.arfima import filter_units
+from panelformula.long_memory.shared_paths import ROUNDING, average_path, find_shared_paths
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 from panelformula.numerics.interval_search import MAX_ITER, Bounds
-from panelformula.numerics.projection import project
 from panelformula.numerics.unit_regressions import regress_units, squares
 
-_ROUNDING = 1e-14  # the share of a sum of squares below which a remainder is rounding error
 _SPARE = 3  # observations that a unit needs beyond its own parameters
 
 
@@ -39,6 +38,7 @@ class MemoryOptions:
     trend: bool
     mean_group: bool
     max_iter: int = MAX_ITER
+    initial_shock: bool = False  # "css" integrates out each unit's first shock
 
     @property
     def dynamic_names(self) -> tuple[str, ...]:
@@ -58,10 +58,22 @@ class MemorySample:
 
     panel: PanelData
     mask: Booleans  # (N, L), true for the first T_i places
-    observed: pd.DataFrame  # (T, m): regressors that the units share, in levels
+    observed: pd.DataFrame  # (T, m): the paths that the units' regressors share, in levels
     averages: pd.DataFrame  # (T, K + 1): cumulated average differences; no columns without factors
     trend: bool
+    source: PanelData  # ``panel`` before any regressor was set aside
+    is_exposure: Booleans  # flags the terms of ``source`` whose effects are estimated afterwards
     notes: tuple[Note, ...] = ()
+
+    @classmethod
+    def of(
+        cls, panel: PanelData, trend: bool, observed: pd.DataFrame | None = None
+    ) -> MemorySample:
+        """Return a sample with no averages, in which every regressor is an ordinary one."""
+        nothing = pd.DataFrame(index=panel.time.labels)
+        mask = np.arange(panel.unit_counts.max()) < panel.unit_counts[:, None]
+        observed, flags = nothing if observed is None else observed, np.zeros(len(panel.x), bool)
+        return cls(panel, mask, observed, nothing, trend, panel, flags)
 
     @property
     def lengths(self) -> Integers:
@@ -126,46 +138,27 @@ def prepare_sample(panel: PanelData, options: MemoryOptions) -> MemorySample:
         panel = panel.keep(~failed[:, None], reason)
 
 
-def average_path(panel: PanelData, values: Floats, known: Floats) -> Floats:
-    """Cumulate the average differences of (N, T) values, net of (T, m) known series.
-
-    Averaging differences keeps the units' intercepts from making jumps as they come and go, and
-    netting does the same for their trends and their coefficients on observed series.
-    """
-    paired = panel.mask[:, 1:] & panel.mask[:, :-1]
-    changes = np.diff(values) * paired
-    net = project([changes], paired, np.diff(known, axis=0)).resid[0] if known.size else changes
-    means = net.sum(axis=0) / np.maximum(paired.sum(axis=0), 1)
-    # The average of a variable that is demeaned by period is rounding error, and no proxy.
-    means *= squares(means) > _ROUNDING * squares(changes).mean()
-    return np.append(0, means.cumsum())
-
-
 def _with_common_series(panel: PanelData, options: MemoryOptions) -> MemorySample:
-    """Set aside the regressors that all units share, and average the other variables."""
-    nothing = pd.DataFrame(index=panel.time.labels)
-    mask = np.arange(panel.unit_counts.max()) < panel.unit_counts[:, None]
+    """Set aside the regressors that follow one path in all units, and average the others."""
+    sample = MemorySample.of(panel, options.trend)
     if not options.n_factors:
-        return MemorySample(panel, mask, nothing, nothing, options.trend)
-    paths = {name: _shared_path(panel, x) for name, x in zip(panel.names, panel.x, strict=True)}
-    observed = {name: path for name, path in paths.items() if path is not None}
-    panel = panel.keep_terms(np.array([name not in observed for name in paths], dtype=bool))
-    sample = MemorySample(
-        panel, mask, pd.DataFrame(observed, nothing.index), nothing, options.trend
+        return sample
+    shared = find_shared_paths(panel, trend=options.trend)
+    notes = shared.notes
+    if common := [name for name in shared.series if name in panel.names]:
+        text = (
+            f"{list_some(common)}: common to all units, so each unit has its own coefficient; see "
+            ".loadings and .loadings_bse. The unobserved factors are taken to be unrelated to it."
+        )
+        notes += (Note(text),)
+    panel = panel.keep_terms(~(shared.is_common | shared.is_exposure))
+    sample = replace(
+        sample, panel=panel, observed=shared.series, is_exposure=shared.is_exposure, notes=notes
     )
     known = sample.common(np.empty((panel.n_periods, 0)))
     pairs = zip((panel.response.name, *panel.names), (panel.y, *panel.x), strict=True)
     averages = {f"mean({name})": average_path(panel, grid, known) for name, grid in pairs}
-    return replace(sample, averages=pd.DataFrame(averages, nothing.index))
-
-
-def _shared_path(panel: PanelData, values: Floats) -> Floats | None:
-    """Return a regressor's average path if that explains all of its changes."""
-    path = average_path(panel, values, np.empty(0))
-    paired = panel.mask[:, 1:] & panel.mask[:, :-1]
-    changes = np.diff(values) * paired
-    left = project([changes], paired, np.diff(path)[:, None]).resid
-    return path if squares(left).sum() < _ROUNDING * squares(changes).sum() else None
+    return replace(sample, averages=pd.DataFrame(averages, panel.time.labels))
 
 
 def _screen(
@@ -174,10 +167,10 @@ def _screen(
     """Drop the terms that are not identified, and flag the units that are not, by reason."""
     raw = sample.differences(sample.variables())
     net = regress_units(raw, sample.differences(sample.basis(sample.averages.to_numpy()))).resid
-    net *= (squares(net) > _ROUNDING * squares(raw))[..., None]
+    net *= (squares(net) > ROUNDING * squares(raw))[..., None]
     kept, notes = screen_terms(sample.panel, net[1:])
     fit = regress_units(net[:1], net[1:][kept])
-    exact = squares(fit.resid[0]) <= _ROUNDING * squares(raw[0])
+    exact = squares(fit.resid[0]) <= ROUNDING * squares(raw[0])
     if exact.all():
         raise EstimationError(
             "The effects, regressors and cross-section averages fit the response exactly, so "
@@ -186,11 +179,5 @@ def _screen(
     failures = {"in units with constant residuals": exact}
     if options.mean_group or options.system:
         failures["in units whose own slopes are not identified"] = fit.rank < kept.sum()
-    if len(sample.observed.columns):
-        text = (
-            f"{list_some(sample.observed.columns)}: common to all units, so each unit has its own "
-            "coefficient, which is projected out with the common shocks; see .loadings."
-        )
-        notes += (Note(text),)
-    screened = replace(sample, panel=sample.panel.keep_terms(kept), notes=notes)
+    screened = replace(sample, panel=sample.panel.keep_terms(kept), notes=sample.notes + notes)
     return screened, [(reason, units) for reason, units in failures.items() if units.any()]

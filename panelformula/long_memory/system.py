@@ -16,7 +16,9 @@ from panelformula.long_memory.estimate import (
     level_fit,
     unit_search_notes,
 )
+from panelformula.long_memory.exposure import with_exposures
 from panelformula.long_memory.sample import MemoryOptions, prepare_sample
+from panelformula.long_memory.vector_autoregression import var_coefficients
 from panelformula.numerics.arrays import Booleans, Floats, invert_gram, unit_cross_products
 from panelformula.numerics.fractional import fractional_weights
 from panelformula.numerics.unit_regressions import mix_units, squares
@@ -53,11 +55,16 @@ def fit_memory_system(panel: PanelData, options: MemoryOptions) -> MemoryEstimat
 
     count = len(terms) * (1 + options.endogenous)  # β, then ρ
     unit_params = np.hstack([equations[0].coefs[:, :count], orders])
-    unit_cov = _sandwich(system, equations, count)
-    weak = (np.abs(gap_statistics(unit_params, unit_cov, len(terms))[2]) < _WEAK).any(axis=1)
+    passed_on = _order_influence(equations)
+    unit_cov = _sandwich(system, equations[0], passed_on, count)
+    gaps, _, statistics = gap_statistics(unit_params, unit_cov, len(terms))
+    weak = (np.abs(statistics) < _WEAK).any(axis=1)
     if options.common_memory:
         unit_params, unit_cov, influence = _at_common_orders(system, orders, unit_cov, count)
         params = unit_params.mean(axis=0)
+        equations = _equations(system, np.tile(params[count:], (len(orders), 1)))
+        # The average orders have 1/N of a unit's variance.
+        passed_on, gaps = passed_on / np.sqrt(len(orders)), gaps.mean(axis=0, keepdims=True)
     else:
         undefined = _coincide(orders, options)
         unit_params[undefined, :count] = unit_cov[undefined, :count, :count] = np.nan
@@ -78,7 +85,7 @@ def fit_memory_system(panel: PanelData, options: MemoryOptions) -> MemoryEstimat
     notes += _identification_notes(flags, unit_params, options)
     slopes = np.where(np.isnan(unit_params), params, unit_params)[:, : len(terms)]
     rho = [f"rho[{name}]" for name in terms if options.endogenous]
-    return MemoryEstimate(
+    estimate = MemoryEstimate(
         **level_fit(sample, slopes, orders[:, :1], sample.averages),
         names=(*terms, *rho, "memory", *(f"memory[{name}]" for name in terms)),
         params=params,
@@ -92,7 +99,9 @@ def fit_memory_system(panel: PanelData, options: MemoryOptions) -> MemoryEstimat
         influence=influence,
         model_cov=None,
         flags=flags,
+        autoregression=var_coefficients(system, sample.panel, equations, passed_on, gaps),
     )
+    return with_exposures(estimate, sample)
 
 
 def gap_statistics(
@@ -134,25 +143,25 @@ def _newton_step(equations: list[Equation]) -> Floats:
     return -(invert_gram(hessian) @ gradient)[..., 0]
 
 
-def _sandwich(system: System, equations: list[Equation], count: int) -> Floats:
-    """Return the joint covariance of (β, ρ, d, ϑ), as the squares of each period's influence.
+def _order_influence(equations: list[Equation]) -> Floats:
+    """Return each period's contribution to the error of (d, ϑ), as (K + 1, N, L).
 
-    The equations are solved in turn, so errors pass from ϑ to d, and from both to β and ρ.
-    This stands in for the matrices of the thesis's appendix 2.8.4, which are misprinted.
+    The equations are solved in turn, so errors pass from ϑ to d. This stands in for the matrices
+    of the thesis's appendix 2.8.4, which are misprinted.
     """
-    orders = np.zeros((len(equations), *system.used.shape))
+    orders = np.zeros(equations[0].derivatives.shape)
     for k, equation in [*enumerate(equations)][::-1]:
-        slopes, response = equation.concentrated()
+        slopes, _ = equation.concentrated()
         passed_on = np.einsum("nt,knt->nk", slopes[k], slopes)
         score = slopes[k] * equation.resid + np.einsum("nk,knt->nt", passed_on, orders)
         orders[k] = -score / passed_on[:, k, None]
-    first = equations[0]
-    direct = mix_units(first.regressors, first.bread[..., :count]) * first.resid
-    influence = np.concatenate(
-        [direct + mix_units(orders, response[:, :count].swapaxes(1, 2)), orders]
-    )
-    factor = system.used.sum(axis=1) / (system.df - len(first.regressors) - 1)
-    return unit_cross_products(influence, influence) * factor[:, None, None]
+    return orders
+
+
+def _sandwich(system: System, first: Equation, orders: Floats, count: int) -> Floats:
+    """Return the joint covariance of (β, ρ, d, ϑ), as the squares of each period's influence."""
+    influence = np.concatenate([first.influence(orders)[:count], orders])
+    return unit_cross_products(influence, influence) * system.inflation(first)[:, None, None]
 
 
 def _at_common_orders(

@@ -1,0 +1,56 @@
+"""A fitted long-memory model's errors, filtered to short memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelformula.long_memory.arfima import (
+    cap_autoregression,
+    filter_units,
+    lagged,
+    whitening_weights,
+)
+from panelformula.long_memory.estimate import MemoryEstimate
+from panelformula.long_memory.sample import MemorySample
+from panelformula.numerics.arrays import Floats
+from panelformula.numerics.fractional import Filter
+from panelformula.numerics.unit_regressions import regress_units
+
+
+def fitted_sample(estimate: MemoryEstimate) -> MemorySample:
+    """Return the estimate's sample, with its factors or averages among the observed series."""
+    return MemorySample.of(estimate.panel, estimate.options.trend, estimate.panel.common)
+
+
+def own_dynamics(estimate: MemoryEstimate) -> Floats:
+    """Return each unit's θ, (N, p + 1). A system's ψ is fitted to its whitened errors."""
+    options, first = estimate.options, estimate.names.index("memory")
+    if not (options.system and options.ar):
+        return estimate.unit_params[:, first : first + options.ar + 1]
+    memory = estimate.unit_params[:, first, None]
+    shocks, mask = whitened_errors(estimate, memory), fitted_sample(estimate).mask
+    lags = np.array([lagged(shocks, lag + 1) for lag in range(options.ar)]) * mask
+    xi = regress_units(shocks[None], lags).coefs[..., 0]
+    return np.hstack([memory, cap_autoregression(xi, options.ar_bound)[0]])
+
+
+def whitened_errors(estimate: MemoryEstimate, theta: Floats) -> Floats:
+    """Return λ(L; θ)û on the units' clocks, (N, L), net of the filtered effects and factors."""
+    sample = fitted_sample(estimate)
+    basis = sample.basis(sample.averages.to_numpy(), constant=True)
+    series = np.concatenate([sample.from_calendar(estimate.resid)[None], basis])
+    whitened = filter_units(series, whitening_weights(theta, sample.mask.shape[1]), sample.mask)
+    return regress_units(whitened[:1], whitened[1:]).resid[0]
+
+
+def innovations(estimate: MemoryEstimate) -> MemoryEstimate:
+    """Return the estimate with each unit's shocks as its residuals, and the factors filtered."""
+    theta, parts = own_dynamics(estimate), estimate.components
+    shocks = fitted_sample(estimate).to_calendar(whitened_errors(estimate, theta))
+    if parts.factors is not None:
+        weights = whitening_weights(np.median(theta, axis=0), estimate.panel.n_periods)
+        filtered = Filter((parts.factors - parts.factors[0]).T).convolve(weights).T
+        parts = replace(parts, factors=filtered)
+    return replace(estimate, resid=shocks, components=parts)
