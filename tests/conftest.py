@@ -3,6 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from storable import assert_storable
 
 import panelformula as pfm
 
@@ -31,3 +32,23 @@ def produc():
 def cigar_gaps():
     """The cigarette panel with 70 rows and 12 prices removed, and its rows shuffled."""
     return pd.read_csv(Path(__file__).parent / "reference" / "cigar_gaps.csv")
+
+
+@pytest.fixture
+def stock_prices():
+    """Daily prices of 20 US stocks; stock_prices.txt gives their source."""
+    path = Path(__file__).parent / "reference" / "stock_prices.csv.gz"
+    return pd.read_csv(path, index_col="Date", parse_dates=True)
+
+
+@pytest.fixture(autouse=True)
+def _fits_can_be_saved(monkeypatch):
+    """Check the first fit of every test, so that each option with a test is known to save."""
+    deliver = pfm.PanelModel._deliver
+
+    def check_once(model, results):
+        pfm.PanelModel._deliver = deliver
+        assert_storable(results)
+        return deliver(model, results)
+
+    monkeypatch.setattr(pfm.PanelModel, "_deliver", check_once)

@@ -1,6 +1,7 @@
 """The examples in the README, the manual and the notebooks run."""
 
 import re
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -46,6 +47,9 @@ def test_links_lead_somewhere(page):
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    # A notebook runs in its own folder, from which it may read the tests' data.
+    shutil.copytree(ROOT / "tests" / "reference", tmp_path / "tests" / "reference")
+    (folder := tmp_path / "notebooks").mkdir()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

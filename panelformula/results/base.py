@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from panelformula.calibration.check import CalibrationCheck
 from panelformula.data.columns import as_frame
 from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import PanelError, warn
@@ -45,7 +46,7 @@ def announce(notes: Iterable[Note]) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PanelResults(Stored, Coefficients):
+class PanelResults(Stored, Coefficients, CalibrationCheck):
     """A fitted panel model, with statsmodels' names. Results never change once made.
 
     Attributes

@@ -15,7 +15,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from panelformula.errors import PanelError
 from panelformula.storage import labelled, names
@@ -110,8 +109,9 @@ def _array_recipe(array: Any) -> Recipe | None:
     flat = array.ravel()
     # A column of text repeats a few labels. Other values are not pooled: 1 equals 1.0 and True.
     if set(map(type, flat)) == {str}:
-        codes, labels = pd.factorize(flat)
-        return "objects", array.shape, list(labels), codes.astype(np.min_scalar_type(len(labels)))
+        places = {label: place for place, label in enumerate(dict.fromkeys(flat))}
+        codes = np.fromiter(map(places.get, flat), np.min_scalar_type(len(places)), len(flat))
+        return "objects", array.shape, list(places), codes
     return "objects", array.shape, list(flat), None
 
 
