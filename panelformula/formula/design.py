@@ -158,29 +158,7 @@ class Design:
         extras = {name: as_numbers(learnt.rows.columns[name], name) for name in self.extras}
         for name, extra in extras.items():
             refuse_infinities(name, np.isinf(extra), index)
-<<<<<<< ours
         y = index.to_grid(np.asarray(values[response]))
         outcome, *terms = describe_columns(response, learnt.plan, values, learnt.timings, index)
         grids = {name: index.to_grid(extra) for name, extra in extras.items()}
         return Variables(index, y, x, outcome, tuple(terms), learnt.dropped, grids)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Plain pickle cannot store a function defined in a notebook.
-        return {**vars(self), "borrowed": cloudpickle.dumps(dict(self.borrowed))}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, borrowed=cloudpickle.loads(state["borrowed"]))
-=======
-        outcome = learnt.timings[response][0]
-        return Variables(
-            index=index,
-            y=index.to_grid(np.asarray(values[response])),
-            x=x,
-            response=Term(response.name, outcome.base, outcome.lag, outcome.differences),
-            terms=tuple(
-                describe_column(column, values, learnt.timings, outcome) for column in learnt.plan
-            ),
-            dropped=learnt.dropped,
-            extras={name: index.to_grid(extra) for name, extra in extras.items()},
-        )
->>>>>>> theirs
