@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +32,13 @@ class FactorChoice:
     criterion: str
     table: pd.DataFrame
     notes: tuple[Note, ...]
+    #: Gives the criteria that did not decide, where they cost fits of their own.
+    others: Callable[[], pd.DataFrame] | None = None
+
+    @functools.cached_property
+    def full_table(self) -> pd.DataFrame:
+        """``table``, beside the other criteria."""
+        return self.table if self.others is None else self.others().join(self.table)
 
 
 def check_factor_options(
