@@ -12,12 +12,13 @@ from statsmodels.iolib import summary2
 from panelformula.data.panel import PanelData
 from panelformula.data.time_axis import date_text
 from panelformula.report.markup import Table, escape_html, escape_latex, format_value
+from panelformula.storage.stored import Portable
 
 _MIN_WIDTH = 78
 _MAX_ROWS = 30
 
 
-class Summary(summary2.Summary):
+class Summary(Portable, summary2.Summary):
     """A statsmodels summary that escapes its text, since names come from the user's data.
 
     ``tables[0]`` holds the facts of the fit, and the later tables its numbers.
