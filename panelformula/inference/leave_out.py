@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
+from panelformula.estimators.least_squares import fit_pooled
+from panelformula.estimators.screening import centre
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.moving_factors import MovingFactors
-from panelformula.numerics.arrays import (
-    Booleans,
-    Floats,
-    invert_gram,
-)
-from panelformula.numerics.projection import orthonormalise, unit_grams
+from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram
+from panelformula.numerics.projection import orthonormalise, project, unit_grams
 
 #: With more period coefficients than this, their joint system is too costly to invert.
 _MOST_PERIOD_COEFFICIENTS = 1200
@@ -33,15 +34,44 @@ def leave_out_changes(
     if scores is None or (estimate.shocks == "cce" and estimate.tau is None):
         return refitted_changes(estimate, clusters, estimator, panel, np.arange(len(clusters)))
     per_period = Effects.of(estimate.components).time + estimate.n_factors
-    is_least_squares = estimate.tau is None and not estimate.robust_factors
     is_coupled = estimate.n_factors or (per_period and not sample.is_balanced)
     is_affordable = per_period * sample.n_periods <= _MOST_PERIOD_COEFFICIENTS
-    if not (is_least_squares and is_coupled and is_affordable and clusters.holds_whole_units):
+    mean = None
+    if is_coupled and is_affordable and clusters.holds_whole_units:
+        mean = _least_squares_behind(estimate)
+    if mean is None or mean.scores is None:
         return downdated_changes(estimate, scores, clusters)
-    changes, settled = MovingFactors(estimate).changes(clusters)
+    changes, settled = MovingFactors(mean).changes(clusters)
+    if mean is not estimate:
+        # Beyond first order, moving the factors shifts a quantile's slopes as it does the mean's.
+        changes += downdated_changes(estimate, scores, clusters)
+        changes -= downdated_changes(mean, mean.scores, clusters)
     unsettled = np.flatnonzero(~settled)
     changes[unsettled] = refitted_changes(estimate, clusters, estimator, panel, unsettled)
     return changes
+
+
+def _least_squares_behind(estimate: Estimate) -> Estimate | None:
+    """Return the estimate if it is least squares, or its first step if that is; else None."""
+    panel, parts = estimate.panel, estimate.components
+    if estimate.tau is None:
+        return None if estimate.robust_factors else estimate
+    if not estimate.n_factors:
+        return None
+    effects = Effects.of(parts)
+    mean = fit_pooled(replace(panel, common=pd.DataFrame(parts.factors)), effects)
+    parts = mean.components.with_centred_loadings()
+    if mean.resid.shape != panel.mask.shape or mean.names != estimate.names:
+        return None
+    assert parts.loadings is not None and mean.scores is not None
+    gradient, typical = mean.resid.T @ parts.loadings, (mean.resid**2).T @ parts.loadings**2
+    if (np.sum(gradient**2, axis=0) > 1e-4 * typical.sum(axis=0)).any():
+        return None
+    x, back = centre(panel, panel.x)
+    series, traits = effects.time_basis(panel, parts.factors), effects.unit_basis(panel, parts.loadings)
+    x = project(x, panel.mask, series, traits).resid
+    scores = Scores(x, mean.resid, back @ invert_gram(cross_products(x, x)))
+    return replace(mean, panel=panel, components=parts, scores=scores, shocks="factors")
 
 
 def refitted_changes(
