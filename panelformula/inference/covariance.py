@@ -187,8 +187,11 @@ def corrected_covariance(
         return estimate_covariance(estimate, options, estimator, panel)
     plain, jackknifed = _clustered(before[0], options).errors, before[1]
     widening = np.divide(jackknifed.errors, plain, out=np.ones_like(plain), where=plain > 0)
-    matrix = _clustered(estimate, options).matrix * np.outer(widening, widening)
-    return replace(jackknifed, matrix=matrix)
+    clustered = _clustered(estimate, options)
+    matrix = clustered.matrix * np.outer(widening, widening)
+    return with_support(
+        replace(clustered, matrix=matrix, label=_jackknife_label(options)), estimate
+    )
 
 
 def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
@@ -216,8 +219,12 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
 
 def jackknife_covariance(changes: Floats, options: CovarianceOptions) -> Covariance:
     """Return (G − 1)/G Σ (β̂ − β̂_g)(β̂ − β̂_g)', from the changes as each cluster is left out."""
-    count, label = len(changes), f"jackknife by {options.cluster or 'entity'}"
+    count, label = len(changes), _jackknife_label(options)
     return _scaled(changes.T @ changes * (count - 1) / count, options, label, 1, count - 1)
+
+
+def _jackknife_label(options: CovarianceOptions) -> str:
+    return f"jackknife by {options.cluster or 'entity'}"
 
 
 def bootstrap_covariance(draws: Floats, options: CovarianceOptions, n_units: int) -> Covariance:

@@ -12,7 +12,6 @@ from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
 from panelformula.estimators.least_squares import fit_pooled
-from panelformula.estimators.screening import centre
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.moving_factors import MovingFactors
 from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram
@@ -20,6 +19,8 @@ from panelformula.numerics.projection import orthonormalise, project, unit_grams
 
 #: With more period coefficients than this, their joint system is too costly to invert.
 _MOST_PERIOD_COEFFICIENTS = 1200
+#: Of the clusters for which one Newton step is no guide, the most influential are refitted.
+_MOST_REFITS = 3
 
 
 def leave_out_changes(
@@ -30,48 +31,58 @@ def leave_out_changes(
     Least squares needs no refit with additive effects. Factors and quantiles take one Newton
     step. Other estimators are refitted on ``panel``, the model's data.
     """
-    scores, sample = estimate.scores, estimate.panel
+    scores = estimate.scores
     if scores is None or (estimate.shocks == "cce" and estimate.tau is None):
         return refitted_changes(estimate, clusters, estimator, panel, np.arange(len(clusters)))
-    per_period = Effects.of(estimate.components).time + estimate.n_factors
-    is_coupled = estimate.n_factors or (per_period and not sample.is_balanced)
-    is_affordable = per_period * sample.n_periods <= _MOST_PERIOD_COEFFICIENTS
-    mean = None
-    if is_coupled and is_affordable and clusters.holds_whole_units:
-        mean = _least_squares_behind(estimate)
+    changes = downdated_changes(estimate, scores, clusters)
+    mean = _least_squares_behind(estimate) if clusters.holds_whole_units else None
     if mean is None or mean.scores is None:
-        return downdated_changes(estimate, scores, clusters)
-    changes, settled = MovingFactors(mean).changes(clusters)
-    if mean is not estimate:
-        # Beyond first order, moving the factors shifts a quantile's slopes as it does the mean's.
-        changes += downdated_changes(estimate, scores, clusters)
-        changes -= downdated_changes(mean, mean.scores, clusters)
-    unsettled = np.flatnonzero(~settled)
-    changes[unsettled] = refitted_changes(estimate, clusters, estimator, panel, unsettled)
+        return changes
+    # What downdating misses of the factors' movement shifts a quantile's slopes as the mean's.
+    steps, settled = MovingFactors(mean).changes(clusters)
+    missed = np.where(settled[:, None], steps - downdated_changes(mean, mean.scores, clusters), 0)
+    changes[:, [estimate.names.index(name) for name in mean.names]] += missed
+    sizes = np.sum(changes**2 / np.maximum((changes**2).sum(axis=0), 1e-300), axis=1)
+    largest = np.argsort(-sizes)
+    hard = largest[~settled[largest]][:_MOST_REFITS]
+    changes[hard] = refitted_changes(estimate, clusters, estimator, panel, hard)
     return changes
 
 
 def _least_squares_behind(estimate: Estimate) -> Estimate | None:
-    """Return the estimate if it is least squares, or its first step if that is; else None."""
-    panel, parts = estimate.panel, estimate.components
-    if estimate.tau is None:
-        return None if estimate.robust_factors else estimate
-    if not estimate.n_factors:
-        return None
+    """Return the least-squares fit whose period coefficients need a Newton step, if there is one.
+
+    It is the estimate itself or its first step. An intercept is held fixed, since it trades off
+    against the factors along a ridge that is far from quadratic.
+    """
+    panel, parts, rank = estimate.panel, estimate.components, estimate.n_factors
     effects = Effects.of(parts)
-    mean = fit_pooled(replace(panel, common=pd.DataFrame(parts.factors)), effects)
-    parts = mean.components.with_centred_loadings()
-    if mean.resid.shape != panel.mask.shape or mean.names != estimate.names:
+    is_affordable = (effects.time + rank) * panel.n_periods <= _MOST_PERIOD_COEFFICIENTS
+    if not rank:
+        is_coupled = effects.time and not panel.is_balanced and estimate.tau is None
+        return estimate if is_coupled and is_affordable else None
+    if estimate.robust_factors or not is_affordable:
         return None
-    assert parts.loadings is not None and mean.scores is not None
-    gradient, typical = mean.resid.T @ parts.loadings, (mean.resid**2).T @ parts.loadings**2
-    if (np.sum(gradient**2, axis=0) > 1e-4 * typical.sum(axis=0)).any():
-        return None
-    x, back = centre(panel, panel.x)
-    series, traits = effects.time_basis(panel, parts.factors), effects.unit_basis(panel, parts.loadings)
-    x = project(x, panel.mask, series, traits).resid
-    scores = Scores(x, mean.resid, back @ invert_gram(cross_products(x, x)))
-    return replace(mean, panel=panel, components=parts, scores=scores, shocks="factors")
+    mean = estimate
+    if estimate.tau is not None:
+        mean = fit_pooled(replace(panel, common=pd.DataFrame(parts.factors)), effects)
+        parts = mean.components.with_centred_loadings()
+        if mean.resid.shape != panel.mask.shape or not _is_stationary(mean.resid, parts.loadings):
+            return None
+    panel = replace(mean.panel, common=None).without_intercept()
+    series = effects.time_basis(panel, parts.factors)
+    x = project(panel.x, panel.mask, series, effects.unit_basis(panel, parts.loadings)).resid
+    scores = Scores(x, mean.resid, invert_gram(cross_products(x, x)))
+    return replace(
+        mean, panel=panel, names=panel.names, components=parts, scores=scores, shocks="factors"
+    )
+
+
+def _is_stationary(resid: Floats, loadings: Floats | None) -> bool:
+    """Whether no change in the factors would lower the sum of squares."""
+    assert loadings is not None
+    gradient, typical = resid.T @ loadings, (resid**2).T @ loadings**2
+    return bool((np.sum(gradient**2, axis=0) < 1e-4 * typical.sum(axis=0)).all())
 
 
 def refitted_changes(

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelformula.data.own_lags import own_lags
 from panelformula.data.panel import PanelData
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.effects import Effects
@@ -58,11 +59,7 @@ def correct_analytically(estimate: Estimate, lags: int) -> Estimate:
 
 def _truncation_notes(estimate: Estimate, lags: int) -> tuple[Note, ...]:
     """Warn if much of a shock outlives the lags that the correction takes in."""
-    response, persistence = estimate.panel.response, 0.0
-    for term, coefficient in zip(estimate.panel.terms, estimate.params, strict=True):
-        if term.base == response.base and term.differences <= response.differences:
-            # In error-correction form the coefficient is the persistence less one.
-            persistence += coefficient + (term.differences < response.differences)
+    persistence = own_lags(estimate.panel).autoregression(estimate.params).sum()
     if not lags or abs(persistence) ** lags <= _LARGEST_REMAINDER:
         return ()
     text = (

@@ -16,6 +16,7 @@ from panelformula.estimators.interactive import MAX_ITER, pooled_effects
 from panelformula.inference.covariance import CovarianceOptions
 from panelformula.numerics.arguments import check_flag, check_integer, check_number
 from panelformula.quantile import shocks
+from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.estimator import FirstStep, QuantileEstimator
 from panelformula.quantile.inference import joint_covariance
 from panelformula.quantile.results import QuantileResults
@@ -91,10 +92,11 @@ class QuantileModel(PanelModel):
         ----------
         cov_type : str, optional
             "robust" (or "kernel") is the kernel sandwich, equation (15) of Chen, Shin and Zheng
-            (2023), and the default with factors. "clustered", the default without them, and
-            "driscoll-kraay" add up the same terms by group or over time. Mean groups take
+            (2023). "clustered", "driscoll-kraay" and "wild-bootstrap" add up the same terms by
+            group or over time, and "jackknife" leaves out one unit at a time. Mean groups take
             "nonparametric". "bootstrap" suits every model, and is the only choice with
-            ``penalty`` or, for common slopes, ``noncrossing``.
+            ``penalty`` or, for common slopes, ``noncrossing``. The default is clustered, or the
+            jackknife with factors. Like the wild bootstrap, it scales the kernel to each unit.
         small_sample, cluster, bandwidth, replications, seed, n_jobs
             As for `LeastSquares.fit`. This ``bandwidth`` is the last lag of Driscoll-Kraay; the
             smoothing bandwidth belongs to the model.
@@ -110,10 +112,13 @@ class QuantileModel(PanelModel):
         default = "clustered" if cluster else allowed[0]
         options = CovarianceOptions(
             "robust" if cov_type == "kernel" else cov_type or default,
-            small_sample, cluster, bandwidth, replications, seed, n_jobs,
+            small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
         ).checked(allowed, kind, self._panel)  # fmt: skip
         first_step, choices = self._first_step(check_integer("max_iter", max_iter, minimum=1))
-        family = replace(self._family, first_step=first_step, max_iter=max_iter)
+        refined = not options.is_published
+        family = replace(
+            self._family, first_step=first_step, max_iter=max_iter, refined_density=refined
+        )
         estimates = family(self._panel)
         matrix, covariances = joint_covariance(estimates, options, family, self._panel)
 
@@ -123,6 +128,7 @@ class QuantileModel(PanelModel):
         ):
             if choice is not None:
                 estimate = replace(estimate, notes=choice.notes + estimate.notes)
+            estimate = replace(estimate, notes=estimate.notes + missing_effect_notes(estimate))
             fits[tau] = QuantileResults(
                 self,
                 estimate,
@@ -139,10 +145,12 @@ class QuantileModel(PanelModel):
     def _covariance_types(self) -> tuple[tuple[str, ...], str]:
         """Return the valid covariances, the default first, and the model's name for an error."""
         if self._family.mean_group:
-            return ("nonparametric", "bootstrap"), "a mean group"
+            return ("nonparametric", "bootstrap", "jackknife"), "a mean group"
         if self._family.is_joint:
             return ("bootstrap",), "a penalised or constrained fit"
+        names: tuple[str, ...]
         names = (self._pooled_default, "robust", "clustered", "driscoll-kraay", "bootstrap")
+        names += ("jackknife", "wild-bootstrap")
         return tuple(dict.fromkeys(names)), "a quantile regression"
 
 

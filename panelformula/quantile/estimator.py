@@ -44,6 +44,8 @@ class QuantileEstimator:
     penalty: float | None
     noncrossing: bool
     max_iter: int
+    #: Whether the scores use `refined_densities`, and not one bandwidth for all cells.
+    refined_density: bool = False
 
     @property
     def is_joint(self) -> bool:
@@ -81,7 +83,8 @@ class QuantileEstimator:
         effects = self.effects if self.penalty is None else replace(self.effects, entity=False)
         if self.mean_group and effects.time:
             return list(map(self._given_time_effects, steps, self.quantiles))
-        build = UnitProblem if self.mean_group else PooledProblem
+        pooled = functools.partial(PooledProblem, refined=self.refined_density)
+        build: Callable[[Shocks, Effects], Problem] = UnitProblem if self.mean_group else pooled
         shared = {step: build(step, effects) for step in dict.fromkeys(steps)}
         return [shared[step] for step in steps]
 

@@ -8,52 +8,43 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from panelformula.data.panel import PanelData
-from panelformula.errors import InferenceWarning
-from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
-from panelformula.inference.covariance import Covariance, CovarianceOptions, estimate_covariance
+from panelformula.estimators.estimate import Estimate, Estimator, Scores
+from panelformula.inference.covariance import (
+    Covariance,
+    CovarianceOptions,
+    corrected_covariance,
+    estimate_covariance,
+)
 from panelformula.inference.jackknife import combine_halves, halves, refit_half
+from panelformula.inference.wild import WildBootstrap
 from panelformula.numerics.arrays import Floats
+from panelformula.quantile.cautions import kernel_notes
 from panelformula.quantile.estimator import QuantileEstimator
 
 #: Fits every quantile of a model at once.
 JointEstimator: TypeAlias = Callable[[PanelData], list[Estimate]]
+Fit: TypeAlias = tuple[Estimate, Covariance]
 
 
 def quantile_covariance(
-    estimate: Estimate, options: CovarianceOptions, estimator: Estimator, panel: PanelData
+    estimate: Estimate,
+    options: CovarianceOptions,
+    estimator: Estimator,
+    panel: PanelData,
+    before: Fit | None = None,
 ) -> Covariance:
-    """Return the covariance that ``options`` names, labelled for a quantile fit."""
-    covariance = estimate_covariance(estimate, options, estimator, panel)
-    if options.cov_type in ("bootstrap", "nonparametric"):
+    """Return the covariance that ``options`` names; ``before`` is the fit before a correction."""
+    if before is None:
+        covariance = estimate_covariance(estimate, options, estimator, panel)
+    else:
+        covariance = corrected_covariance(estimate, options, estimator, panel, before)
+    if options.cov_type == "bootstrap" or estimate.mean_group:
         return covariance
-    notes = covariance.notes + _thin_tail_notes(estimate)
+    notes = covariance.notes + kernel_notes(estimate, options.is_published)
     return replace(covariance, label=f"kernel sandwich, {covariance.label}", notes=notes)
-
-
-def _thin_tail_notes(estimate: Estimate) -> tuple[Note, ...]:
-    """Warn where a unit or period has too few observations beyond the quantile."""
-    panel, parts = estimate.panel, estimate.components
-    assert estimate.tau is not None
-    effects, share = Effects.of(parts), min(estimate.tau, 1 - estimate.tau)
-    sides = [
-        ("a typical unit", panel.unit_counts, effects.count_per_unit(panel, parts.factors)),
-        ("a typical period", panel.mask.sum(axis=0), int(effects.time)),
-        ("the sample", panel.nobs, len(estimate.params)),
-    ]
-    # The averages contain the response, which adds a bias, so CCE needs more to spare.
-    margin = 2 if estimate.shocks == "cce" else 1
-    for what, counts, n_own in sides:
-        if (beyond := share * np.median(counts)) < margin * n_own - 1e-9:
-            text = (
-                f"At τ = {estimate.tau:g}, {what} has {n_own} coefficient(s) but only {beyond:.2g} "
-                "observation(s) beyond the quantile, so kernel standard errors can be too small. "
-                'Use cov_type="bootstrap", or a more central quantile.'
-            )
-            return (Note(text, InferenceWarning),)
-    return ()
 
 
 def joint_covariance(
@@ -61,21 +52,74 @@ def joint_covariance(
     options: CovarianceOptions,
     estimator: JointEstimator,
     panel: PanelData,
+    before: Sequence[Fit] | None = None,
 ) -> tuple[Floats, list[Covariance]]:
     """Return the covariance of all coefficients, quantile by quantile, and its diagonal blocks."""
     stacked = functools.partial(_fit_stacked, estimator)
-    if options.cov_type == "bootstrap" or len(estimates) == 1:
+    is_refitted = options.cov_type == "jackknife" and estimates[0].scores is None
+    if options.cov_type == "bootstrap" or is_refitted:
         joint = quantile_covariance(_stack(estimates), options, stacked, panel)
         edges = np.cumsum([0, *(len(estimate.params) for estimate in estimates)])
-        spans = map(slice, edges[:-1], edges[1:])
-        return joint.matrix, [replace(joint, matrix=joint.matrix[span, span]) for span in spans]
+        rows = np.split(np.eye(edges[-1]), edges[1:-1])
+        return joint.matrix, [joint.combined(own) for own in rows]
 
+    own = [
+        quantile_covariance(
+            estimate,
+            options,
+            functools.partial(_fit_one, estimator, place),
+            panel,
+            None if before is None else before[place],
+        )
+        for place, estimate in enumerate(estimates)
+    ]
+    if len(estimates) == 1:
+        return own[0].matrix, own
+    # The influence terms give the correlations, and each quantile keeps its own variances.
+    if options.cov_type in ("jackknife", "wild-bootstrap"):
+        options = replace(options, cov_type="clustered", replications=None)
     joint = estimate_covariance(_stack(estimates), options, stacked, panel)
-    # Each quantile keeps the small-sample factor that it would have alone.
-    own = [quantile_covariance(estimate, options, stacked, panel) for estimate in estimates]
     wanted, found = np.concatenate([np.diag(part.matrix) for part in own]), np.diag(joint.matrix)
     scale = np.sqrt(np.divide(wanted, found, out=np.zeros_like(found), where=found > 0))
-    return joint.matrix * np.outer(scale, scale), own
+    matrix = joint.matrix * np.outer(scale, scale)
+    edges = np.cumsum([0, *(len(part.matrix) for part in own)])
+    if options.cov_type == "clustered" and own[0].options.cov_type == "jackknife":
+        matrix = _with_blocks(matrix, [part.matrix for part in own], edges)
+    return matrix, own
+
+
+def _with_blocks(matrix: Floats, blocks: Sequence[Floats], edges: Floats) -> Floats:
+    """Transform each quantile's coefficients, so that the diagonal blocks become ``blocks``."""
+    missing, matrix = np.isnan(matrix), np.nan_to_num(matrix)
+    maps = []
+    for block, start in zip(blocks, edges, strict=False):
+        span = slice(start, start + len(block))
+        scale = np.sqrt(np.maximum(np.diag(matrix)[span], 1e-300))
+        old, new = (np.nan_to_num(m) / np.outer(scale, scale) for m in (matrix[span, span], block))
+        maps.append(scale[:, None] * (_root(new) @ np.linalg.pinv(_root(old))) / scale)
+    whole = block_diag(*maps)
+    return np.where(missing, np.nan, whole @ matrix @ whole.T)
+
+
+def _root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def stacked_covariance(parts: Sequence[Covariance], matrix: Floats) -> Covariance:
+    """Return the joint covariance, with every quantile's degrees of freedom and bootstrap."""
+    dfs = [part.effective_df for part in parts if part.effective_df is not None]
+    wilds = [part.wild for part in parts if part.wild is not None]
+    return replace(
+        parts[0],
+        matrix=matrix,
+        effective_df=np.concatenate(dfs) if dfs else None,
+        wild=WildBootstrap.stacked(wilds) if wilds else None,
+    )
+
+
+def _fit_one(estimator: JointEstimator, place: int, panel: PanelData) -> Estimate:
+    return estimator(panel)[place]
 
 
 def joint_names(estimates: Sequence[Estimate]) -> tuple[str, ...]:

@@ -53,8 +53,8 @@ def effects_design(
 class PooledProblem:
     """Common slopes. It is prepared once, and serves any number of quantiles."""
 
-    def __init__(self, shocks: Shocks, effects: Effects) -> None:
-        net = within(shocks.panel, effects)
+    def __init__(self, shocks: Shocks, effects: Effects, refined: bool = False) -> None:
+        net, self._refined = within(shocks.panel, effects), refined
         self.panel, self._shocks, self._effects = net.panel, shocks, effects
         self._notes, self._rank = shocks.notes + net.notes, net.projection.rank
         require_freedom(self.panel, self._rank + len(self.panel.terms))
@@ -93,8 +93,9 @@ class PooledProblem:
         if shrunk is not None:
             return estimate
         scores = quantile_scores(
-            estimate, x, self._to_params, solution.signs, shocks.noise, joint=shocks.joint
-        )
+            estimate, x, self._to_params, solution.signs, shocks.noise,
+            joint=shocks.joint, refined=self._refined,
+        )  # fmt: skip
         return replace(estimate, scores=scores)
 
 

@@ -77,7 +77,8 @@ class QuantileResults(ResidualTests, RegressionResults):
         options = self._covariance.options
         estimate = jackknife(self._estimate, self._estimator, options.seed)
         refit = functools.partial(jackknifed, estimator=self._estimator, seed=options.seed)
-        covariance = quantile_covariance(estimate, options, refit, self.model._panel)
+        before = self._estimate, self._covariance
+        covariance = quantile_covariance(estimate, options, refit, self.model._panel, before)
         return self._after_jackknife(estimate, covariance)
 
     def _check_correction(self, method: str | None) -> None:

@@ -22,6 +22,8 @@ from panelformula.numerics.projection import project
 _NORMAL_IQR = 1.349
 # Keeps a unit with no residual near zero from having a singular block.
 _LEAST_KERNEL = 1e-6
+#: A residual below this share of the mean absolute one is a zero, up to the solver's tolerance.
+_INTERPOLATED = 1e-5
 #: T times the variance of the logarithm of a mean absolute error, for Laplace errors.
 _LOG_SCALE_NOISE = 1.0
 
@@ -56,6 +58,25 @@ def densities(resid: Floats, mask: Booleans, tau: float, by_unit: bool = False) 
     return np.divide(weights, np.sqrt(2 * np.pi) * bandwidth, out=weights)
 
 
+def refined_densities(resid: Floats, mask: Booleans, tau: float) -> Floats:
+    """Return kernel weights that allow for the units' scales and for interpolated cells.
+
+    Each unit's bandwidth is proportional to the spread of its residuals. An exact fit passes
+    through one cell for each coefficient, and those zeros overstate the density: little at the
+    median, where the cells would lie near zero anyway, and greatly in the tails. So they keep
+    only the share 3·min(τ, 1 − τ)² of their weight, and take the rest from their unit's mean.
+    """
+    scales = relative_scales(resid, mask)[:, None]
+    standard = resid / scales
+    weights = densities(standard, mask, tau)
+    others = np.abs(standard) > _INTERPOLATED * np.abs(standard).sum() / mask.sum()
+    counts = others.sum(axis=1, keepdims=True)
+    typical = (weights * others).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
+    kept = 3 * min(tau, 1 - tau) ** 2
+    is_replaced = mask & ~others & (counts > 0)
+    return np.where(is_replaced, kept * weights + (1 - kept) * typical, weights) / scales
+
+
 def relative_scales(resid: Floats, mask: Booleans) -> Floats:
     """Return each unit's mean absolute residual over that of a typical unit, (N,).
 
@@ -80,20 +101,21 @@ def quantile_scores(
     noise: FactorNoise | None,
     *,
     joint: bool,
-    unit_scales: bool = False,
+    refined: bool = False,
 ) -> Scores:
     """Return Δ⁻¹ and the terms v_it of Chen, Shin and Zheng (2023, equation 15).
 
     w_it is the regressor net of the effects and factors, by density-weighted least squares, and
     Δ = Σ g_it w_it w_it'. Without a first step v_it = ψ_it w_it. Factors that were estimated
-    ``joint``ly with the slopes also take the loadings out of w. With ``unit_scales``, each unit's
-    bandwidth for the densities g is proportional to the spread of its own residuals.
+    ``joint``ly with the slopes also take the loadings out of w. If ``refined``, the densities g
+    come from `refined_densities`.
     """
     panel, parts = estimate.panel, estimate.components
     assert estimate.tau is not None
     effects = Effects.of(parts)
-    scales = relative_scales(estimate.resid, panel.mask)[:, None] if unit_scales else 1
-    weights = densities(estimate.resid / scales, panel.mask, estimate.tau) / scales
+    weights = (refined_densities if refined else densities)(
+        estimate.resid, panel.mask, estimate.tau
+    )
     series = effects.time_basis(panel, parts.factors)
     traits = effects.unit_basis(panel, parts.loadings if joint else None)
     w = project(x, weights, series, traits).resid if series.size + traits.size else x

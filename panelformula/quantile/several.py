@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from panelformula.calibration.check import CalibrationCheck
 from panelformula.data.panel import INTERCEPT
@@ -20,17 +19,19 @@ from panelformula.errors import PanelError
 from panelformula.inference.covariance import Covariance
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
+from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.inference import (
     jackknife_quantiles,
     jackknifed_quantiles,
     joint_covariance,
     joint_names,
+    stacked_covariance,
 )
 from panelformula.quantile.results import QuantileResults
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.advice import Diagnosis
-from panelformula.results.base import Model, Stored
-from panelformula.results.coefficients import Coefficients, wald_statistic
+from panelformula.results.base import Model, Stored, announce
+from panelformula.results.coefficients import Coefficients, hotelling_test
 from panelformula.results.diagnosed import joint_cross_dependence, joint_diagnose
 from panelformula.results.long_run import LongRunResults
 
@@ -135,7 +136,7 @@ class _Stacked(Coefficients):
     def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
         fits = self._results._fits
         estimates = [fit._estimate for fit in fits]
-        covariance = replace(fits[0]._covariance, matrix=self._results._matrix)
+        covariance = stacked_covariance([fit._covariance for fit in fits], self._results._matrix)
         return joint_names(estimates), np.concatenate([e.params for e in estimates]), covariance
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -268,8 +269,8 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         >>> import panelformula as pfm
         >>> formula = "log(sales) ~ log(price / cpi) | fe(entity) | quantile(0.25, 0.5, 0.75)"
         >>> results = pfm.panel(formula, pfm.datasets.load("cigar"), "state", "year").fit()
-        >>> results.test_equal_slopes().distribution
-        'F(2, 44)'
+        >>> results.test_equal_slopes().df
+        2
         """
         shared = list(self.params.dropna().index)
         chosen = [name for name in shared if name != INTERCEPT]
@@ -281,14 +282,10 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         names, params, covariance = _Stacked(self)._coefficients()
         places = [[names.index(f"{name}[{tau:g}]") for name in chosen] for tau in self.quantiles]
         rows = np.diff(np.eye(len(names))[places], axis=0).reshape(-1, len(names))
-        statistic = wald_statistic(rows @ params, rows @ covariance.matrix @ rows.T)
-        count, df = len(rows), covariance.df
-        if df is None or df < count:
-            distribution, pvalue = f"chi2({count})", special.chdtrc(count, statistic)
-        else:
-            rest = df - count + 1
-            statistic *= rest / (df * count)
-            distribution, pvalue = f"F({count}, {rest})", special.fdtrc(count, rest, statistic)
+        statistic, distribution, pvalue = hotelling_test(rows @ params, covariance.combined(rows))
+        count = len(rows)
+        notes = [note for fit in self._fits for note in missing_effect_notes(fit._estimate)]
+        announce(notes)
         return HypothesisTest(
             title="Wald test of equal slopes across quantiles",
             method="equal-slopes",
@@ -298,6 +295,7 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
             alternative="a slope varies with the quantile",
             distribution=distribution,
             details={"df": count},
+            notes=tuple(dict.fromkeys(note.text for note in notes)),
         )
 
     def test_cross_dependence(self, method: str | None = None, **options: Any) -> HypothesisTest:
@@ -320,7 +318,8 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         family, options = first._family, first._covariance.options
         estimates = jackknife_quantiles([fit._estimate for fit in self._fits], family, options.seed)
         refit = functools.partial(jackknifed_quantiles, estimator=family, seed=options.seed)
-        matrix, covariances = joint_covariance(estimates, options, refit, self.model._panel)
+        before = [(fit._estimate, fit._covariance) for fit in self._fits]
+        matrix, covariances = joint_covariance(estimates, options, refit, self.model._panel, before)
         fits = map(QuantileResults._after_jackknife, self._fits, estimates, covariances)
         return type(self)(dict(zip(self.quantiles, fits, strict=True)), matrix, self)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import special
 
 from panelformula.errors import EstimationError, PanelError
 from panelformula.inference.covariance import Covariance
@@ -196,3 +197,23 @@ def wald_statistic(gap: Floats, variance: Floats) -> float:
             "repeat others, or test fewer than there are clusters."
         )
     return float(np.sum((gap @ root) ** 2))
+
+
+def hotelling_test(gap: Floats, covariance: Covariance) -> tuple[float, str, float]:
+    """Return the statistic, its distribution and the p-value of a test that ``gap`` is zero.
+
+    With q restrictions and ν degrees of freedom, W(ν − q + 1)/(νq) is F(q, ν − q + 1).
+    """
+    statistic, count = wald_statistic(gap, covariance.matrix), len(gap)
+    if covariance.wild is not None:
+        return statistic, "wild bootstrap", covariance.wild.joint_pvalue(gap)
+    if covariance.df is None or covariance.df < count:
+        return statistic, f"chi2({count})", float(special.chdtrc(count, statistic))
+    df = min(max(covariance.each_df.mean(), count + 1), covariance.df)
+    rest = df - count + 1
+    statistic *= rest / (df * count)
+    return (
+        statistic,
+        f"F({count}, {round(rest, 1):.12g})",
+        float(special.fdtrc(count, rest, statistic)),
+    )
