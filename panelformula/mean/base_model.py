@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimator
+from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.interactive import (
     MAX_ITER,
@@ -33,9 +32,14 @@ class MeanModel(PanelModel):
         if mean_group and effects.time:
             self._effects = pooled_effects(self._panel, effects)
 
-    @abstractmethod
     def _bind(self, max_iter: int) -> tuple[Estimator, FactorChoice | None]:
         """Return the estimator with its options bound, and how its factors were counted."""
+        raise NotImplementedError
+
+    def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, FactorChoice | None]:
+        """Return the estimate, the estimator that repeats it, and how its factors were counted."""
+        estimator, choice = self._bind(max_iter)
+        return estimator(self._panel), estimator, choice
 
     def fit(
         self,
@@ -81,8 +85,7 @@ class MeanModel(PanelModel):
             cov_type or ("clustered" if cluster else default),
             small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
         ).checked(allowed, "a mean group", self._panel)  # fmt: skip
-        estimator, choice = self._bind(check_integer("max_iter", max_iter, minimum=1))
-        estimate = estimator(self._panel)
+        estimate, estimator, choice = self._first_fit(check_integer("max_iter", max_iter, 1))
         if choice is not None:
             estimate = replace(estimate, notes=choice.notes + estimate.notes)
         covariance = estimate_covariance(estimate, options, estimator, self._panel)

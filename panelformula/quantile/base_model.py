@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,6 +18,7 @@ from panelformula.quantile import shocks
 from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.estimator import FirstStep, QuantileEstimator
 from panelformula.quantile.inference import joint_covariance
+from panelformula.quantile.problem import Shocks
 from panelformula.quantile.results import QuantileResults
 from panelformula.quantile.several import MultiQuantileResults
 from panelformula.results.base import announce
@@ -70,9 +70,16 @@ class QuantileModel(PanelModel):
         if mean_group and effects.time:
             self._family = replace(self._family, effects=pooled_effects(self._panel, effects))
 
-    @abstractmethod
     def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[FactorChoice | None]]:
         """Return the first step with its options bound, and how each τ's factors were counted."""
+        raise NotImplementedError
+
+    def _take_first_step(
+        self, max_iter: int
+    ) -> tuple[list[Shocks], FirstStep, Sequence[FactorChoice | None]]:
+        """Return each τ's shocks, the step that repeats them, and how its factors were counted."""
+        first_step, choices = self._first_step(max_iter)
+        return first_step(self._panel, self._family.quantiles), first_step, choices
 
     def fit(
         self,
@@ -114,12 +121,12 @@ class QuantileModel(PanelModel):
             "robust" if cov_type == "kernel" else cov_type or default,
             small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
         ).checked(allowed, kind, self._panel)  # fmt: skip
-        first_step, choices = self._first_step(check_integer("max_iter", max_iter, minimum=1))
+        steps, first_step, choices = self._take_first_step(check_integer("max_iter", max_iter, 1))
         refined = not options.is_published
         family = replace(
             self._family, first_step=first_step, max_iter=max_iter, refined_density=refined
         )
-        estimates = family(self._panel)
+        estimates = family.given(steps)
         matrix, covariances = joint_covariance(estimates, options, family, self._panel)
 
         fits = {}

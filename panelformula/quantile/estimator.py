@@ -54,7 +54,11 @@ class QuantileEstimator:
 
     def __call__(self, panel: PanelData) -> list[Estimate]:
         """Fit every quantile; they share the first step unless its factors vary with τ."""
-        problems = self._problems(self.first_step(panel, self.quantiles))
+        return self.given(self.first_step(panel, self.quantiles))
+
+    def given(self, steps: Sequence[Shocks]) -> list[Estimate]:
+        """Fit every quantile, given what the first step found for it."""
+        problems = self._problems(steps)
         if self.is_joint:
             estimates = self._fit_jointly(problems)
         else:

@@ -217,6 +217,14 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         return self._row("n_factors")
 
     @property
+    def factor_strength(self) -> pd.DataFrame:
+        """How much each factor explains and how many units carry it, by (quantile, factor)."""
+        tables = {tau: fit.factor_strength for tau, fit in self._parts.items() if fit.n_factors}
+        if not tables:
+            raise AttributeError("This fit has no estimated factors; they come with factors(r).")
+        return pd.concat(tables, names=["quantile", "factor"])
+
+    @property
     def prsquared(self) -> pd.Series:
         """Each quantile's pseudo-R²."""
         return self._row("prsquared")
@@ -349,4 +357,7 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         if not self.converged:
             facts["Converged"] = "NO"
         notes = [note.text for fit in self._fits for note in fit._notes()]
-        return Summary(self.model.title, facts, [_stack_tables(tables)], notes)
+        shown = [_stack_tables(tables)]
+        if strengths := {tau: own for tau, fit in self._parts.items() for own in fit._tables()}:
+            shown.append(_stack_tables(strengths))
+        return Summary(self.model.title, facts, shown, notes)

@@ -11,6 +11,7 @@ import pandas as pd
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice
+from panelformula.estimators.factor_strength import FactorStrength
 from panelformula.inference.covariance import Covariance, CovarianceOptions, corrected_covariance
 from panelformula.inference.jackknife import jackknife, jackknife_name, jackknifed
 from panelformula.inference.long_run import long_run_effects
@@ -88,7 +89,23 @@ class RegressionResults(PanelResults):
         """The criteria for each candidate number of factors, after ``factors("auto")``."""
         if self._choice is None:
             raise AttributeError('The criteria come with factors("auto").')
-        return self._choice.table.copy()
+        return self._choice.full_table.copy()
+
+    @property
+    def factor_strength(self) -> pd.DataFrame:
+        """How much each estimated factor explains, and how many units carry it.
+
+        The shares are of the variation that the regressors and additive effects leave, with the
+        factors taken in order: ``share_explained`` in the whole panel, ``median_unit_share`` in
+        the typical unit. ``effective_units`` is (Σc_i)²/Σc_i², where c_i is the sum of squares
+        that the factor explains in unit i; for robust factors, as a share of that unit's total.
+        """
+        if not self.n_factors:
+            raise AttributeError("This fit has no estimated factors; they come with factors(r).")
+        return FactorStrength.of(self._estimate).table()
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.factor_strength.round({"effective_units": 1})] if self.n_factors else []
 
     def long_run(self) -> LongRunResults:
         """Return the long-run effects and the speed of adjustment of a dynamic model.
@@ -155,5 +172,5 @@ class RegressionResults(PanelResults):
         if self._estimate.shocks == "cce":
             facts["Common series"] = len(self._factor_names())
         elif self.n_factors or self._choice is not None:
-            facts["Factors"] = self.n_factors
+            facts["Factors"] = f"{self.n_factors}{' (robust)' * self._estimate.robust_factors}"
         return facts
