@@ -1,6 +1,6 @@
 """Econometrics for large panels whose units share unobserved shocks."""
 
-from panelformula import datasets, old_paths, simulate
+from panelformula import datasets, old_fields, old_paths, simulate  # noqa: F401
 from panelformula.api import panel
 from panelformula.data.files.reading import read_data
 from panelformula.data.reshaping import balance, wide_to_panel

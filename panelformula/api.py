@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from panelformula.data.columns import as_frame
@@ -13,7 +12,7 @@ from panelformula.dispatch import build_model, choose_route
 from panelformula.formula.clauses import parse_formula
 from panelformula.formula.design import Design
 from panelformula.formula.terms import parse_terms
-from panelformula.storage.user_objects import UserObjects
+from panelformula.hints import AnyModel
 
 
 def panel(
@@ -23,7 +22,7 @@ def panel(
     time: str | None = None,
     *,
     freq: str | float | None = None,
-) -> Any:
+) -> AnyModel:
     """Build a panel model from a formula.
 
     Parameters
@@ -74,5 +73,4 @@ def build_panel(
     specification = parse_formula(formula)
     terms, route = parse_terms(specification.terms), choose_route(specification)
     design = Design.bind(terms, as_frame(data), entity, time, freq, scope, specification.columns)
-    design = replace(design, borrowed=UserObjects.capture(design.borrowed))
     return build_model(route, specification, design)

@@ -18,8 +18,8 @@ import numpy as np
 
 from panelformula.errors import PanelError
 from panelformula.storage import labelled, names
+from panelformula.storage.fields import fields_of, fill, is_record
 from panelformula.storage.labelled import Recipe
-from panelformula.storage.migrations import fields_of, fill, is_record
 
 #: Raise this only if older versions would misread the steps, and keep reading the older steps.
 FORMAT = 2
@@ -180,7 +180,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 def decode(steps: Steps, arrays: list[Any]) -> list[Any]:
     """Return what each step builds; the last is the value that was encoded."""
-    builders = {**_BUILDERS, "array": arrays.__getitem__}
+    builders: dict[str, Callable[..., Any]] = {**_BUILDERS, "array": arrays.__getitem__}
     built: list[Any] = []
     for word, *arguments in steps:
         values = [built[part[0]] if type(part) is list else part for part in arguments]

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from panelformula.storage import archive
 from panelformula.storage.contents import FORMAT, Steps, check_format, decode, encode
-from panelformula.storage.migrations import fields_of, upgrade_in_place
+from panelformula.storage.fields import fields_of, upgrade_in_place
 from panelformula.storage.names import PACKAGE
 
 

@@ -75,7 +75,7 @@ class UserObjects(Portable, Mapping[str, Any]):
         return sum(1 for _ in self)
 
     def __contains__(self, name: object) -> bool:
-        return name in iter(self)
+        return name in list(self)
 
     def __getitem__(self, name: str) -> Any:
         if name in self._supplied:

@@ -1,7 +1,7 @@
-"""Bring the stored fields of an object up to date with its class.
+"""Read the fields of our objects, and fill objects from stored fields.
 
 A new field with a default needs nothing here. A field that is renamed, removed or reshaped needs
-a function in `UPGRADES`.
+a function in ``old_fields.py``.
 """
 
 from __future__ import annotations
@@ -12,23 +12,17 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from panelformula.errors import PanelError
-from panelformula.storage.names import find, is_ours
+from panelformula.storage.names import is_ours
 
 Fields: TypeAlias = dict[str, Any]
+Upgrade: TypeAlias = Callable[[Fields], None]
+
+UPGRADES: dict[type, Upgrade] = {}
 
 
-def _open_borrowed(fields: Fields) -> None:
-    """Format 1 held the user's functions and constants as one cloudpickled dictionary."""
-    if isinstance(fields["borrowed"], bytes):
-        fields["borrowed"] = find("UserObjects").from_format_1(fields["borrowed"])
-
-
-#: By the class's name, a function that changes stored fields in place; subclasses inherit it.
-#: It sees every object that is opened, so it must leave current fields as they are. The objects
-#: in the fields are up to date already, and `find` gives any class that it has to build.
-UPGRADES: dict[str, Callable[[Fields], None]] = {
-    "Design": _open_borrowed,
-}
+def upgrades(kind: type) -> Callable[[Upgrade], Upgrade]:
+    """Register the function that brings the stored fields of a class up to date."""
+    return functools.partial(UPGRADES.setdefault, kind)
 
 
 def fields_of(instance: Any) -> Fields:
@@ -48,10 +42,10 @@ def _without_caches(kind: type, fields: Fields) -> Fields:
 
 def fill(instance: Any, fields: Fields) -> None:
     """Give an empty object its stored fields, upgraded, and defaults for those that it lacks."""
-    kind = type(instance)
+    kind: Any = type(instance)
     for ancestor in reversed(kind.__mro__):
-        if is_ours(ancestor) and ancestor.__name__ in UPGRADES:
-            UPGRADES[ancestor.__name__](fields)
+        if ancestor in UPGRADES:
+            UPGRADES[ancestor](fields)
     if dataclasses.is_dataclass(kind):
         _match_fields(kind, fields)
     for name, value in fields.items():
@@ -70,7 +64,7 @@ def _match_fields(kind: Any, fields: Fields) -> None:
         raise PanelError(
             f"The stored {kind.__name__} differs from this version's in {', '.join(unmatched)}. "
             "If a newer panelformula stored it, upgrade. If an older one did, this is a fault in "
-            "panelformula: the field needs a default, or an entry in storage/migrations.py."
+            "panelformula: the field needs a default, or a function in old_fields.py."
         )
 
 
@@ -99,9 +93,4 @@ def upgrade_in_place(value: Any, seen: set[int]) -> None:
 
 def is_record(value: Any) -> bool:
     """Whether a value is an instance of a class of ours, or of a user's subclass, with fields."""
-    return not isinstance(value, tuple | BaseException) and _descends_from_ours(type(value))
-
-
-@functools.cache
-def _descends_from_ours(kind: type) -> bool:
-    return any(map(is_ours, kind.__mro__))
+    return not isinstance(value, tuple | BaseException) and any(map(is_ours, type(value).__mro__))

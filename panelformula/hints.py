@@ -1,0 +1,85 @@
+"""The types that editors and type checkers see after `panelformula.panel`.
+
+The class of a model depends on the text of its formula, which no checker reads. So these types
+offer the members of every family at once, and their base ``Any`` lets them pass for any class.
+They exist only for checkers.
+"""
+
+# mypy: disable-error-code="misc, override, assignment"
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.long_memory.results import LongMemoryResults
+from panelformula.mean.results import LeastSquaresResults
+from panelformula.nonstationary.results import NonstationaryResults
+from panelformula.portfolio.results import PortfolioResults
+from panelformula.quantile.results import QuantileResults
+from panelformula.quantile.several import MultiQuantileResults
+from panelformula.results.model import PanelModel
+
+if TYPE_CHECKING:
+
+    class AnyResults(
+        LeastSquaresResults,
+        QuantileResults,
+        LongMemoryResults,
+        NonstationaryResults,
+        PortfolioResults,
+        MultiQuantileResults,
+        Any,
+    ):
+        """The results of any family. Members whose type depends on the family are left open."""
+
+        model: AnyModel
+        uncorrected: AnyResults
+        correction: Any
+        # At several quantiles, each of these gains a dimension.
+        params: Any
+        bse: Any
+        tvalues: Any
+        pvalues: Any
+        resid: Any
+        fittedvalues: Any
+        n_factors: Any
+        prsquared: Any
+
+        def __getitem__(self, key: Any) -> AnyResults: ...
+
+        def __iter__(self) -> Iterator[Any]: ...
+
+        def predict(self, data: Any = None) -> Any:
+            """Predict the response for new rows, with the estimated effects and factors."""
+
+        def long_run(self, *arguments: Any, **options: Any) -> AnyResults:
+            """Return the long-run coefficients of a dynamic model, with their inference."""
+
+        def test_cointegration(self, method: str | None = None, **options: Any) -> HypothesisTest:
+            """Test for cointegration, after ``nonstationary()`` or ``long_memory()``."""
+
+    class AnyModel(PanelModel, Any):
+        """A model of any family."""
+
+        @property
+        def title(self) -> str:
+            """The estimator's name."""
+
+        def fit(
+            self,
+            cov_type: str | None = None,
+            *,
+            small_sample: bool = True,
+            cluster: str | Sequence[str] | None = None,
+            bandwidth: int | None = None,
+            replications: int | None = None,
+            seed: int = 0,
+            n_jobs: int | None = None,
+            max_iter: int = ...,
+            **options: Any,
+        ) -> AnyResults:
+            """Estimate the model. `LeastSquares.fit` describes the options."""
+
+else:
+    AnyModel = PanelModel
