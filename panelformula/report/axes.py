@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.time_axis import date_text
+from panelformula.errors import PanelError
 from panelformula.numerics.arrays import Floats
 
 if TYPE_CHECKING:
@@ -20,11 +21,16 @@ MOST_LABELS = 30
 
 def prepare(ax: Axes | None) -> Axes:
     """Return the caller's axes, or those of a new figure."""
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
+    if ax is None:
+        import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+        return plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        raise PanelError(
+            f"ax must be one set of matplotlib axes, not {type(ax).__name__}. Pass one of those "
+            "that plt.subplots() returns."
+        )
+    return ax
 
 
 def plain(text: Any) -> str:

@@ -41,6 +41,11 @@ __all__ = [
 _MOST_CORRELATED_UNITS = 500
 _MOST_IMAGE_ROWS = 300
 _LEAST_SCREE_POINTS = 10
+_ROUNDING = 1e-13
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def quantile_coefficients(
@@ -131,11 +136,13 @@ def scree(results: Any, *, ax: Axes | None = None) -> Axes:
     >>> pfm.plot.scree(results).get_xlabel()
     'number of factors'
     """
-    estimate = _need(results, "_estimate", "the results of one fit; at several quantiles, pick one")
+    estimate = _regression_estimate(results)
     grid, count = estimate.resid, estimate.n_factors
     if count:
         parts = estimate.components
         grid = grid + parts.loadings @ parts.factors.T * estimate.panel.mask
+    if np.abs(grid).max() <= _ROUNDING * np.abs(estimate.panel.y).max():
+        raise PanelError("This plot needs residuals that vary, but this fit is exact.")
     values, ax = spectrum(grid), axes.prepare(ax)
     shares = (values / values.sum())[: max(_LEAST_SCREE_POINTS, count + 3)]
     numbers = np.arange(1, len(shares) + 1)
@@ -178,14 +185,20 @@ def unit_slopes(
     'x'
     """
     table = _need(results, "unit_params", "unit estimates; add | mean_group() to the formula")
-    term, ax = _choose_term(term, list(table.columns)), axes.prepare(ax)
+    term = _choose_term(term, list(table.columns))
+    if table[term].isna().all():
+        raise PanelError(
+            f"This plot needs unit estimates, but no unit can estimate {term} from its own "
+            "periods. Use a longer panel or fewer terms."
+        )
     errors = getattr(results, "unit_bse", None)
     critical = special.ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
+    ax = axes.prepare(ax)
     points = axes.ranked(ax, table[term], None if errors is None else critical * errors[term])
     label = "unit" if errors is None else f"unit, with {100 * (1 - alpha):g}% interval"
-    overall = ax.axhline(results.params[term], color="C1")
+    overall = [ax.axhline(results.params[term], color="C1")] if term in results.params else []
     ax.set_ylabel(axes.plain(term))
-    axes.legend(ax, [points, overall], [label, "panel estimate"])
+    axes.legend(ax, [points, *overall], [label, "panel estimate"][: 1 + len(overall)])
     return ax
 
 
@@ -226,7 +239,7 @@ def residual_correlations(results: Any, *, ax: Axes | None = None) -> Axes:
     """
     import matplotlib as mpl
 
-    estimate = _need(results, "_estimate", "the results of one fit; at several quantiles, pick one")
+    estimate = _regression_estimate(results)
     units = estimate.panel.entities
     places = np.linspace(0, len(units) - 1, min(len(units), _MOST_CORRELATED_UNITS)).astype(int)
     table = correlation_matrix(estimate, units[places])
@@ -313,9 +326,22 @@ def missing_cells(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _need(results: Any, attribute: str, what: str) -> Any:
-    if not hasattr(results, attribute):
-        raise PanelError(f"This plot needs {what}; it got {type(results).__name__}.")
-    return getattr(results, attribute)
+    """Return an attribute of the results, or refuse them by saying ``what`` the plot needs."""
+    if hasattr(results, attribute) and not isinstance(results, type | pd.DataFrame):
+        return getattr(results, attribute)
+    hint = ""
+    if isinstance(quantiles := getattr(results, "quantiles", None), tuple | list):
+        hint = f" Pick one quantile, as in results[{quantiles[0]}]."
+    elif hasattr(results, "fit"):
+        hint = " Call .fit() first."
+    raise PanelError(f"This plot needs {what}; it got {type(results).__name__}.{hint}")
+
+
+def _regression_estimate(results: Any) -> Any:
+    """Return the estimate behind one fit that has residuals, which a portfolio policy has not."""
+    what = "the residuals of one regression"
+    _need(results, "resid", what)
+    return _need(results, "_estimate", what)
 
 
 def _factor_table(results: Any, name: str) -> pd.DataFrame:

@@ -1,7 +1,10 @@
+import contextlib
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from families import FAMILIES
 from numpy.testing import assert_allclose
 
 import panelformula as pfm
@@ -62,3 +65,43 @@ def test_names_are_not_read_as_mathematics():
 def test_a_plot_says_what_it_needs(name):
     with pytest.raises(pfm.PanelError, match="This plot needs"):
         getattr(pfm.plot, name)(pfm.panel("y ~ x", factor_panel(5, 5)).fit())
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_plot_of_every_family_is_drawn_or_refused_clearly(family):
+    design, formula, options = FAMILIES[family]
+    results = pfm.panel(formula, design()).fit(**options)
+    ax = plt.subplots()[1]
+    for name in pfm.plot.__all__:
+        ax.clear()
+        with contextlib.suppress(pfm.PanelError):
+            assert getattr(pfm.plot, name)(results, ax=ax) is ax
+    ax.clear()
+    for term in getattr(results, "unit_params", ()):
+        assert pfm.plot.unit_slopes(results, term, ax=ax).get_ylabel() == term
+
+
+@pytest.mark.parametrize("plot", [pfm.plot.scree, pfm.plot.residual_correlations])
+def test_plots_of_residuals_say_what_to_pass(plot):
+    data = factor_panel(6, 12)
+    policy = pfm.panel("ret ~ size | portfolio()", pfm.simulate.ergemen_taamouti(6, 60))
+    for wrong, message in [
+        (policy.fit(), "residuals of one regression; it got PortfolioResults"),
+        (pfm.panel("y ~ x", data), r"Call \.fit\(\)"),
+        (pfm.panel("y ~ x | quantile(0.3, 0.6)", data).fit(), r"results\[0\.3\]"),
+        (pfm.panel("y ~ x", data.assign(y=2 * data["x"])).fit(), "residuals.* vary"),
+    ]:
+        with pytest.raises(pfm.PanelError, match=message):
+            plot(wrong)
+    with pytest.raises(pfm.PanelError, match="ax must be one set"):
+        plot(pfm.panel("y ~ x", data).fit(), ax=plt.subplots(1, 2)[1])
+
+
+def test_units_that_are_too_short_for_slopes_of_their_own():
+    results = pfm.panel("y ~ x", factor_panel(6, 12).query("time == 1")).fit()
+    with pytest.raises(pfm.PanelError, match="no unit can estimate x"):
+        pfm.plot.unit_slopes(results)
+
+
+def test_the_module_lists_only_plots():
+    assert dir(pfm.plot) == sorted(pfm.plot.__all__)
