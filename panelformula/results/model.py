@@ -78,7 +78,7 @@ class PanelModel(Stored, ABC):
         """The estimator's name."""
 
     @abstractmethod
-    def fit(self) -> Any:
+    def fit(self, *arguments: Any, **options: Any) -> Any:
         """Estimate the model."""
 
     def _deliver(self, results: Results) -> Results:
