@@ -17,7 +17,7 @@ from panelformula.api import build_panel
 from panelformula.data.files.reading import read_data
 from panelformula.errors import DataError, FormulaError, PanelError, list_some, suggest
 
-_FILE_OPTIONS = ("encoding", "sep", "decimal", "header", "sheet")
+_FILE_OPTIONS = ("encoding", "sep", "decimal", "header", "sheet", "table", "member")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,13 +33,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     shipped = ", ".join(datasets.names())
     add = parser.add_argument
-    add("data", metavar="DATA", help=f"a CSV, Excel, Stata or Parquet file, or one of {shipped}")
+    add(
+        "data",
+        metavar="DATA",
+        help=f"a data file (CSV, Excel, Stata, zip, ...), or one of {shipped}",
+    )
     add(
         "formula",
         metavar="FORMULA",
         help="response ~ terms | clause | ...; the terms run as Python",
     )
-    add("--entity", metavar="E", help="the column of entities; a shipped data set knows its own")
+    add(
+        "--entity",
+        metavar="E",
+        help="the column of entities; shipped data and xtset Stata files know their own",
+    )
     add("--time", metavar="T", help="the column of periods")
     add("--freq", type=_step, help="the time step, such as 5, Q or M, if the labels do not show it")
     add("--version", action="version", version=f"panelformula {__version__}")
@@ -49,6 +57,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--header", metavar="ROW", type=int, help="the row of column names, counting from 1")
     add("--sheet", help="a workbook's sheet, by name or counting from 1")
+    add("--table", help="one of several tables, by words from its title or counting from 1")
+    add("--member", help="a file in an archive, by a part of its name")
     return parser
 
 

@@ -55,6 +55,12 @@ def is_date(text: str) -> bool:
     return any(read_moment(fields, day_first) for day_first in (True, False))
 
 
+def names_period(text: str) -> bool:
+    """Whether a column's name is a year or a date, perhaps with DataBank's "[YR1990]" after it."""
+    label = re.sub(r" \[YR\w+\]$", "", text)
+    return bool(re.fullmatch(r"(1[5-9]|2[0-2])[0-9]{2}", label)) or is_date(label)
+
+
 def match_fields(text: str) -> dict[str, str]:
     """Return the year, month and other fields of a label in lower case; none if it is no date."""
     for spelling in _SPELLINGS:

@@ -1,51 +1,55 @@
-"""Make a wide table long, and an unbalanced panel balanced."""
+"""Give tables of other shapes one row for each entity and period."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelformula.data.columns import as_frame, take_column
-from panelformula.data.date_spellings import is_date
+from panelformula.data.balancing import balance as balance
+from panelformula.data.columns import as_frame
 from panelformula.data.files.cells import read_mixed_cells
-from panelformula.data.index import PanelIndex, build_index, find_keys, require_column
-from panelformula.errors import DataError, DataWarning, list_some, warn
-from panelformula.numerics.arguments import check_integer
-from panelformula.numerics.arrays import Booleans
+from panelformula.data.files.conventions import COMPOUND_KEY, split_compound_key
+from panelformula.data.index import require_column
+from panelformula.data.period_names import holds_dates, period_columns, refuse_unit_numbers
+from panelformula.errors import DataError, DataWarning, PanelError, list_some, warn
 
-#: "1990", "1990 [YR1990]", "YR1990", R's "X1990"; or a variable's name and a year, "gdp_1990".
-_NUMBER = re.compile(r"(?:X|YR)?([0-9]+)(?:\.0| \[YR[0-9]+\])?")
-_STUB_AND_YEAR = re.compile(r"(.*?[^0-9_. ])[_. ]?((?:1[5-9]|2[0-2])[0-9]{2})")
+_VALUE_NAMES = ("obs_value", "value")
 
 
 def wide_to_panel(
     data: Any,
     entity: str,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     *,
     time: str = "time",
     value: str = "value",
 ) -> pd.DataFrame:
-    """Turn a table with one column per period into one with a row per entity and period.
+    """Turn a table with a column for each period, or for each entity, into a long one.
 
-    The period columns are known by their names: ``1990``, ``1990 [YR1990]``, ``1990Q1``, dates,
-    or failing those ``gdp1990`` and ``pop1990``, which give the columns ``gdp`` and ``pop``.
-    Other columns are kept if they describe the entity.
+    If ``entity`` is a column, the periods are in the columns. They are known by their names:
+    ``1990``, ``1990 [YR1990]``, ``1990Q1``, dates, or failing those ``gdp1990`` and ``pop1990``,
+    which give the columns ``gdp`` and ``pop``. Other columns are kept if they describe the entity.
+
+    Otherwise the periods are in the rows, and each other column is an entity. The periods are
+    the column ``time`` or, if there is none, the dates in the index or the first column.
 
     Parameters
     ----------
     data : DataFrame or path
     entity : str
-        The column that names the entities.
-    variable : str, optional
+        The column that names the entities, or a name for the new one.
+    variable : str or sequence of str, optional
         Where each entity has a row per indicator, the column that names the indicator. Each
-        becomes a column.
+        becomes a column. The codes of several columns are joined by "_".
     time, value : str
-        Names for the new column of periods and, without ``variable``, that of the values.
+        Names for the column of periods and, without ``variable``, that of the values.
+
+    See Also
+    --------
+    long_to_panel : For a table with a row for each entity, period and indicator.
 
     Examples
     --------
@@ -58,67 +62,209 @@ def wide_to_panel(
     1  NA  2001  2.0
     2  ZA  2000  3.0
     3  ZA  2001  NaN
+    >>> returns = pd.DataFrame({"month": ["2001-01", "2001-02"], "Food": [1, 2], "Oil": [3, 4]})
+    >>> pfm.wide_to_panel(returns, "industry", time="month", value="ret")
+      industry    month  ret
+    0     Food  2001-01    1
+    1     Food  2001-02    2
+    2      Oil  2001-01    3
+    3      Oil  2001-02    4
     """
-    frame = as_frame(data)
-    keys = [entity] if variable is None else [entity, variable]
-    for role, name in zip(("entity", "variable"), keys, strict=False):
-        require_column(frame, role, name)
-    frame = frame.reset_index([key for key in keys if key not in frame.columns])
-    periods = _period_columns([name for name in frame.columns if name not in keys], value)
-    if len(set(periods.values())) < len(periods) or not frame.columns.is_unique:
-        raise DataError("Two columns have the same name or period; drop or rename one.")
-    frame = frame[frame[list(periods)].notna().any(axis=1) | frame[keys].notna().all(axis=1)]
-    _check_keys(frame, keys)
-
-    values = read_mixed_cells(frame[list(periods)], decimal=None)
-    values.index = pd.MultiIndex.from_frame(frame[keys])
-    values.columns = pd.MultiIndex.from_tuples(periods.values(), names=[None, time])
-    if variable is not None:
-        if values.columns.levshape[0] > 1:
-            raise DataError("The period columns name their variables already; omit variable=.")
-        values = values.droplevel(0, axis=1).unstack(variable).swaplevel(axis=1)
-    long = values.stack(time, future_stack=True).rename_axis(columns=None)
-
-    others = frame.drop(columns=[*periods, *keys[1:]]).dropna(axis=1, how="all")
-    grouped = others.groupby(entity, observed=True)
-    is_constant = grouped.nunique().le(1).all()
-    traits = grouped.first().loc[:, is_constant]
-    if variable is not None:
-        # An indicator's name beside its code says nothing more; anything else is a loss.
-        by_indicator = others.groupby(frame[variable], observed=True).nunique().le(1).all()
-        if lost := [name for name in is_constant.index[~is_constant] if not by_indicator[name]]:
-            warn(f"Left out, as they vary within entities: {list_some(lost)}.", DataWarning)
-    names = pd.Index([entity, time, *long.columns, *traits.columns])
-    if not names.is_unique:
-        raise DataError(
-            f"The result would have two columns named {names[names.duplicated()][0]!r}; choose "
-            "other names with time= or value=."
-        )
-    return long.reset_index().join(traits, on=entity)
-
-
-def _period_columns(names: list[Any], value: str) -> dict[Hashable, tuple[str, Any]]:
-    """Return the variable and the period of each column that stands for one."""
-    plain: dict[Hashable, tuple[str, Any]] = {}
-    stubbed: dict[Hashable, tuple[str, Any]] = {}
-    for name in names:
-        text = str(name).strip()
-        label = re.sub(r" \[YR\w+\]$", "", text)
-        if found := _NUMBER.fullmatch(text):
-            plain[name] = value, int(found[1])
-        elif is_date(label):
-            plain[name] = value, label if isinstance(name, str) else name
-        elif found := _STUB_AND_YEAR.fullmatch(text):
-            stubbed[name] = found[1], int(found[2])
-    if not plain and not stubbed:
+    frame, indicators = _with_keys(as_frame(data), entity), _as_list(variable)
+    is_new = isinstance(entity, str) and entity not in [*frame.columns, *frame.index.names]
+    if is_new and not indicators and (dates := _find_dates(frame, time)) is not None:
+        return _stack_entities(frame, dates, entity, time, value)
+    keys = [entity, *indicators]
+    frame = _require(frame, [("entity", entity), *(("variable", name) for name in indicators)])
+    names = [name for name in frame.columns if name not in keys]
+    periods = period_columns(names, value)
+    if not periods:
+        hint = "Rename them."
+        if holds_dates(frame[entity]):
+            hint = f"If they are units, write wide_to_panel(data, 'unit', time={entity!r})."
         raise DataError(
             f"No column is named after a period, such as 1990, 1990Q1 or gdp1990; the columns "
-            f"are {list_some(names, 12)}. Rename them."
+            f"are {list_some(names, 12)}. {hint}"
         )
-    return plain or stubbed
+    if len(set(periods.values())) < len(periods) or not frame.columns.is_unique:
+        raise DataError("Two columns have the same name or period; drop or rename one.")
+    refuse_unit_numbers((period for _, period in periods.values()), frame, entity)
+    frame = frame[frame[list(periods)].notna().any(axis=1) | frame[keys].notna().all(axis=1)]
+    others = frame.drop(columns=list(periods))
+    _check_keys(others, keys)
+
+    values = read_mixed_cells(frame[list(periods)], decimal=None)
+    values.columns = pd.MultiIndex.from_tuples(periods.values(), names=[None, time])
+    if indicators:
+        if values.columns.levshape[0] > 1:
+            raise DataError("The period columns name their variables already; omit variable=.")
+        values.index = pd.MultiIndex.from_arrays([frame[entity], _indicator(frame, indicators)])
+        values = values.droplevel(0, axis=1).unstack().swaplevel(axis=1)
+    else:
+        values.index = pd.Index(frame[entity])
+    long = values.stack(time, future_stack=True).rename_axis(columns=None)
+    return _add_traits(long, others, [entity], indicators)
+
+
+def long_to_panel(
+    data: Any,
+    entity: str,
+    time: str,
+    variable: str | Sequence[str],
+    *,
+    value: str | None = None,
+) -> pd.DataFrame:
+    """Turn a table with a row per entity, period and indicator into one with indicator columns.
+
+    This is the shape of SDMX-CSV files, as the OECD, Eurostat and the IMF serve them. Other
+    columns are kept if they describe the entity, or the entity in a period. Nothing is averaged:
+    rows that repeat are refused, with the columns in which they differ.
+
+    Parameters
+    ----------
+    data : DataFrame or path
+    entity, time : str
+        The columns of entities and periods.
+    variable : str or sequence of str
+        The column that names the indicator. The codes of several columns are joined by "_".
+    value : str, optional
+        The column of values; by default, the one named ``OBS_VALUE`` or ``value``, in any case.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import panelformula as pfm
+    >>> rows = [("NA", 2000, "gdp", 3.9), ("NA", 2000, "pop", 1.8), ("ZA", 2000, "gdp", 152.0)]
+    >>> long = pd.DataFrame(rows, columns=["iso", "year", "measure", "OBS_VALUE"])
+    >>> pfm.long_to_panel(long, "iso", "year", "measure")
+      iso  year    gdp  pop
+    0  NA  2000    3.9  1.8
+    1  ZA  2000  152.0  NaN
+    """
+    frame, indicators = as_frame(data), _as_list(variable)
+    if value is None:
+        named = (name for name in frame if str(name).lower().split(":")[0] in _VALUE_NAMES)
+        if (value := next(named, None)) is None:
+            raise DataError(f"Name the values with value=, out of {list_some(frame, 12)}.")
+    keys = [entity, time, *indicators]
+    roles = [("entity", entity), ("time", time), *(("variable", name) for name in indicators)]
+    frame = _require(frame, [*roles, ("value", value)])
+    if not indicators or len({*keys, value}) <= len(keys) or not frame.columns.is_unique:
+        raise PanelError("entity, time, variable and value must each name a column of their own.")
+    frame = frame[frame[value].notna() | frame[keys].notna().all(axis=1)]
+    others = frame.drop(columns=value)
+    _check_keys(others, keys)
+    values = read_mixed_cells(frame[[value]], decimal=None)[value]
+    values.index = pd.MultiIndex.from_arrays(
+        [frame[entity], frame[time], _indicator(frame, indicators)]
+    )
+    return _add_traits(values.unstack(), others, [entity, time], indicators)
+
+
+def _as_list(variable: Any) -> list[Any]:
+    if isinstance(variable, list | tuple):
+        return list(variable)
+    return [] if variable is None else [variable]
+
+
+def _with_keys(frame: pd.DataFrame, entity: Any) -> pd.DataFrame:
+    """Split Eurostat's compound key, or put it together again if it is asked for as the entity."""
+    found = isinstance(entity, str) and COMPOUND_KEY.fullmatch(entity)
+    if not found:
+        return split_compound_key(frame)
+    parts = found[1].split(",")
+    if not set(parts) <= set(frame.columns):
+        return frame
+    return frame.drop(columns=parts).assign(**{entity: _indicator(frame, parts, ",")})
+
+
+def _require(frame: pd.DataFrame, roles: list[tuple[str, Any]]) -> pd.DataFrame:
+    """Return the frame with the column of each role, which may have been an index level."""
+    for role, name in roles:
+        require_column(frame, role, name)
+    levels = list(dict.fromkeys(name for _, name in roles if name not in frame.columns))
+    return pd.DataFrame(frame).reset_index(levels).reset_index(drop=True)
+
+
+def _indicator(frame: pd.DataFrame, names: list[Any], joint: str = "_") -> pd.Series:
+    first, *rest = (frame[name] for name in names)
+    if rest:
+        return first.astype(str).str.cat([own.astype(str) for own in rest], sep=joint).rename(None)
+    return first.astype(object).rename(None)
+
+
+def _find_dates(frame: pd.DataFrame, time: str) -> pd.Series | None:
+    """Return the periods of a table that has them in its rows, or None."""
+    if time in frame.columns:
+        return frame.iloc[:, list(frame.columns).index(time)]
+    if frame.index.nlevels > 1 or frame.shape[1] == 0:
+        return None
+    index = frame.index.to_series()
+    if index.name == time or holds_dates(index):
+        return index
+    return frame.iloc[:, 0] if holds_dates(frame.iloc[:, 0]) else None
+
+
+def _stack_entities(
+    frame: pd.DataFrame, dates: pd.Series, entity: str, time: str, value: str
+) -> pd.DataFrame:
+    """Make long a table with a row for each period and a column for each entity."""
+    if len({entity, time, value}) < 3:
+        raise PanelError("entity, time and value must be three different names.")
+    if not frame.columns.is_unique or frame.columns.nlevels > 1 or list(frame) == [dates.name]:
+        raise DataError("Each entity needs one column, with a name of its own.")
+    is_used = (frame.notna().any(axis=1) | dates.notna()).to_numpy()
+    values = frame.drop(columns=[dates.name], errors="ignore")[is_used]
+    dates = dates[is_used].reset_index(drop=True)
+    if dates.hasnans or not dates.is_unique:
+        odd = dates[dates.isna() | dates.duplicated()].iloc[0]
+        raise DataError(
+            f"entity={entity!r} is not a column, so each row was taken for a period, but the "
+            f"period {odd} is missing or repeated. The columns are {list_some(frame, 12)}."
+        )
+    values = read_mixed_cells(values, decimal=None)
+    for name, column in values.items():
+        if not pd.api.types.is_numeric_dtype(column) and column.notna().any():
+            odd = column.dropna()[pd.to_numeric(column.dropna(), errors="coerce").isna()]
+            raise DataError(
+                f"entity={entity!r} is not a column, so each column was taken for an entity, but "
+                f"{name!r} holds {next(iter(odd), column.iloc[0])!r}, not numbers. Drop or mend it."
+            )
+    n_periods, n_entities = values.shape
+    return pd.DataFrame(
+        {
+            entity: values.columns.repeat(n_periods),
+            time: dates.take(np.tile(np.arange(n_periods), n_entities)).reset_index(drop=True),
+            value: pd.concat([column for _, column in values.items()], ignore_index=True),
+        }
+    )
+
+
+def _add_traits(
+    long: pd.DataFrame, others: pd.DataFrame, keys: list[str], indicators: list[Any]
+) -> pd.DataFrame:
+    """Return the reshaped values as columns, with the other columns that ``keys`` determine."""
+    rest = others.drop(columns=indicators).dropna(axis=1, how="all")
+    grouped = rest.groupby(keys, observed=True)
+    is_kept = grouped.nunique().le(1).all()
+    if indicators:
+        # An indicator's name beside its code says nothing more; anything else is a loss.
+        by_indicator = rest.groupby(_indicator(others, indicators)).nunique()
+        varying = by_indicator.gt(1).any()
+        if lost := [name for name in is_kept.index[~is_kept] if varying[name]]:
+            warn(f"Left out, as they vary within entities: {list_some(lost)}.", DataWarning)
+    traits = grouped.first().loc[:, is_kept]
+    names = pd.Index([*long.index.names, *long.columns, *traits.columns])
+    if not names.is_unique:
+        raise DataError(
+            f"The result would have two columns named {names[names.duplicated()][0]!r}; rename "
+            "one, or choose other names with time= or value=."
+        )
+    return long.reset_index().join(traits, on=keys)
 
 
 def _check_keys(frame: pd.DataFrame, keys: list[str]) -> None:
+    """Refuse rows that the keys do not tell apart, and name the columns that do."""
     for key in keys:
         if count := frame[key].isna().sum():
             raise DataError(
@@ -126,99 +272,12 @@ def _check_keys(frame: pd.DataFrame, keys: list[str]) -> None:
                 "pfm.read_data keeps the code 'NA', which pd.read_csv takes for missing."
             )
     if (repeats := frame.duplicated(keys)).any():
+        first = frame.loc[repeats, keys].iloc[0]
+        alike = frame[(frame[keys] == first).all(axis=1)]
+        differing = list_some(repr(name) for name in alike if alike[name].nunique() > 1)
+        hint = f" They differ in {differing}." if differing else ""
         raise DataError(
             f"{repeats.sum()} row(s) repeat an earlier one's {' and '.join(map(str, keys))}, first "
-            f"{list_some(frame.loc[repeats, keys].iloc[0])}. If each row is another indicator, "
-            "name the column that says which with variable=; otherwise drop the duplicates."
+            f"{list_some(first)}.{hint} If each row is another indicator, name the columns that "
+            "say which with variable=; otherwise keep one of the rows."
         )
-
-
-def balance(
-    data: Any,
-    entity: str | None = None,
-    time: str | None = None,
-    *,
-    columns: str | Sequence[str] | None = None,
-    min_periods: int = 2,
-    freq: str | float | None = None,
-) -> pd.DataFrame:
-    """Return the largest complete block of a panel, with a warning that says what was dropped.
-
-    The block is a run of consecutive periods, with the entities that are complete in all of
-    them. Of all such blocks it has the most rows, and among equals the most periods.
-
-    Parameters
-    ----------
-    data : DataFrame or path
-    entity, time, freq
-        As for `panel`.
-    columns : str or sequence of str, optional
-        The columns that must not be missing; by default, all.
-    min_periods : int
-        The shortest run to consider. Raise it to trade entities for length.
-
-    Returns
-    -------
-    DataFrame
-        The block's rows, in their order and with all columns.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> import panelformula as pfm
-    >>> with warnings.catch_warnings(action="ignore"):
-    ...     block = pfm.balance(pfm.datasets.load("empluk"), "firm", "year")
-    >>> block["firm"].nunique(), block["year"].nunique()
-    (138, 6)
-    """
-    frame = as_frame(data)
-    check_integer("min_periods", min_periods, minimum=1)
-    index = build_index(*find_keys(frame, entity, time), freq)
-    if columns is None:
-        missing = frame.isna()
-    else:
-        names = [columns] if isinstance(columns, str) else list(columns)
-        for name in names:
-            require_column(frame, "columns", name)
-        missing = pd.DataFrame(
-            {name: take_column(frame, name).isna() for name in names}, index=range(len(frame))
-        )
-    complete = index.to_grid(~missing.any(axis=1).to_numpy()) == 1
-    units, periods = _largest_block(complete, index, min_periods)
-    if not units.any():
-        worst = missing.sum().sort_values(ascending=False)
-        hint = f"; {worst.index[0]!r} is missing most often" if worst.any() else ""
-        raise DataError(
-            f"No entity is complete for {min_periods} consecutive periods of step "
-            f"{index.time.step}{hint}. Name the columns that you need with columns=."
-        )
-    kept = np.outer(units, periods).reshape(-1)[index.cells]
-    if not kept.all():
-        labels = index.time.labels[periods]
-        warn(
-            f"Kept {units.sum()} entities in {len(labels)} periods, {labels[0]} to {labels[-1]}. "
-            f"Dropped {np.count_nonzero(~kept):,} of {len(kept):,} rows: "
-            f"{_count(index.entities[~units], 'entities')} and "
-            f"{_count(index.time.labels[~periods], 'periods')}.",
-            DataWarning,
-        )
-    return frame[kept].copy()
-
-
-def _largest_block(
-    complete: Booleans, index: PanelIndex, min_periods: int
-) -> tuple[Booleans, Booleans]:
-    """Flag the entities and periods of the largest block: a search over all of them."""
-    places = np.arange(complete.shape[1])
-    after_gap = np.where(index.time.shifted(1) < 0, places, 0)
-    runs = places + 1 - np.maximum.accumulate(np.where(complete, after_gap, places + 1), axis=1)
-    # The k longest runs that end in a period make a block as long as the shortest of them.
-    lengths = np.sort(runs, axis=0)[::-1]
-    sizes = lengths * np.arange(1, len(runs) + 1)[:, None] * (lengths >= min_periods)
-    best = np.where(sizes == sizes.max(), lengths, 0)
-    length, end = max(best.max(), min_periods), best.max(axis=0).argmax()
-    return runs[:, end] >= length, (end - length < places) & (places <= end)
-
-
-def _count(labels: pd.Index, what: str) -> str:
-    return f"{len(labels)} {what} ({list_some(labels)})" if len(labels) else f"no {what}"

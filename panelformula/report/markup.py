@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+_BREAK = re.compile(r" *[\t-\r\x1c-\x1e\x85\u2028\u2029]\s*")
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -75,6 +76,11 @@ class Table:
     rows: Sequence[Sequence[str]]
     has_header: bool = True
     rules: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        # A line break or a tab in a name would carry the rest of its row away.
+        rows = [[_BREAK.sub(" ", cell) for cell in row] for row in self.rows]
+        object.__setattr__(self, "rows", rows)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, has_header: bool = True) -> Table:

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panelformula.data.date_spellings import names_period
+from panelformula.data.files.flags import split_flag, warn_of_flags
 from panelformula.errors import DataError, DataWarning, warn
 from panelformula.numerics.arrays import Floats
 
@@ -39,6 +41,8 @@ _NUMBER = {
 }
 _TWO_WAYS = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})", re.ASCII)
 _MONTH_DOT_YEAR = re.compile(r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d")
+_NOTES = re.compile(r"(?:foot)?notes?|refs?|references?|flags?|comments?|remarks?", re.IGNORECASE)
+_VALUES = re.compile(r"(?:obs_)?value", re.IGNORECASE)
 
 
 def is_missing_marker(text: str) -> bool:
@@ -50,6 +54,12 @@ def is_number(text: str) -> bool:
     """Whether a cell is a number, with either decimal mark."""
     text = text.strip().translate(_SIGNS)
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def is_figure(text: str) -> bool:
+    """Whether a cell is a number, perhaps with a flag, or an office's mark for a missing one."""
+    value, _ = split_flag(text.strip())
+    return value in (":", "..") or is_number(value)
 
 
 def tidy(text: str) -> str:
@@ -67,16 +77,68 @@ def read_cells(
     """
     columns = [np.strings.strip(column) for column in columns]
     readings = [_readings(column, decimal) for column in columns]
-    shown = {mark for reading in readings if len(reading) == 1 for mark in reading}
-    shown &= _OTHER_MARK.keys()
+    flags: set[str] = set()
+    for place, name in enumerate(names):
+        if not readings[place] and (split := _without_flags(name, columns[place])):
+            columns[place], readings[place] = split[0], _readings(split[0], decimal)
+            flags |= split[1]
+    warn_of_flags(flags)
+
+    shown = {
+        place: mark
+        for place, reading in enumerate(readings)
+        for mark in reading
+        if mark and len(reading) == 1
+    }
+    needed = min(3, (max(map(len, columns), default=0) + 1) // 2)
+    witnesses = {place for place in shown if _is_witness(names[place], columns[place], needed)}
+    marks, hints = {shown[place] for place in witnesses}, set(shown.values())
+    agreed = min(marks) if len(marks) == 1 else None
     series = []
-    for name, column, reading in zip(names, columns, readings, strict=True):
+    for place, (name, column, reading) in enumerate(zip(names, columns, readings, strict=True)):
         if len(reading) == 2:
-            mark = min(shown) if len(shown) == 1 else _usual_mark(name, column, sep, bool(shown))
+            mark = agreed or _usual_mark(name, column, sep, hints, is_mixed=bool(marks))
             series.append(pd.Series(reading[mark]))
+        elif not reading:
+            series.append(_read_words(column))
         else:
-            series.append(pd.Series(*reading.values()) if reading else _read_words(column))
+            # A stray "1,2" must not make thousands of the "32.600" in its column.
+            is_stray = place in shown and place not in witnesses and decimal is None
+            expected = agreed or ("." if sep == "," and not marks else None)
+            if is_stray and expected not in (None, shown[place]) and _holds(column, str(expected)):
+                series.append(_read_words(column))
+            else:
+                series.append(pd.Series(*reading.values()))
     return series
+
+
+def _without_flags(name: str, column: Texts) -> tuple[Texts, set[str]] | None:
+    """Return a column of flagged numbers without the flags, and those; None for other text."""
+    if not all(is_figure(text) or is_missing_marker(text) for text in column[:20]):
+        return None
+    codes, distinct = pd.factorize(column.astype(object))
+    values, flags = zip(*map(split_flag, distinct), strict=True)
+    if not any(flags) or not all(is_number(text) or is_missing_marker(text) for text in values):
+        return None
+    # Among whole numbers, "12 b" may be a code of its own.
+    are_measured = any(text == ":" or "." in text or "," in text for text in values)
+    if not (are_measured or names_period(name) or _VALUES.fullmatch(name)):
+        return None
+    bare = np.array(values, dtype=TEXT)
+    return (bare[codes], set(flags)) if _readings(bare, None) else None
+
+
+def _is_witness(name: str, column: Texts, needed: int) -> bool:
+    """Whether a column shows its decimal mark in enough different cells to speak for the file."""
+    if _NOTES.fullmatch(name):
+        return False
+    seen = set()
+    for text in column:
+        if not _TWO_WAYS.fullmatch(text) and not is_missing_marker(text):
+            seen.add(text)
+            if len(seen) >= needed:
+                return True
+    return False
 
 
 def sure_mark(column: Texts, decimal: str | None) -> str | None:
@@ -143,19 +205,26 @@ def _holds(column: Texts, character: str) -> bool:
     return bool((np.strings.find(column, character) >= 0).any())
 
 
-def _usual_mark(name: str, column: Texts, sep: str | None, is_mixed: bool) -> str:
-    """Return the decimal mark that goes with the separator, where custom leaves no doubt."""
+def _usual_mark(name: str, column: Texts, sep: str | None, hints: set[str], is_mixed: bool) -> str:
+    """Return the decimal mark that goes with the separator, where custom leaves no doubt.
+
+    ``hints`` are the marks of stray cells elsewhere. They may back custom, but not overrule it.
+    """
     example = next(str(text) for text in column if is_number(text) and set(text) & {".", ","})
-    if not is_mixed and "." in example and sep != ";":
+    custom = "," if sep == ";" else "."
+    if not is_mixed and custom == "." and "." in example and (sep == "," or "," not in hints):
         return "."
     remedy = "decimal='.' or decimal=',' to read_data (--decimal on the command line)"
-    if not is_mixed and sep == ",":
-        warn(
-            f"The comma in {example!r} (column {name!r}) was taken to separate thousands. To "
-            f"settle this, pass {remedy}.",
-            DataWarning,
-        )
-        return "."
+    if not is_mixed and (sep == "," or len(hints) == 1):
+        mark = "." if sep == "," else min(hints)
+        if mark == custom or mark in example:
+            role = "start decimals" if mark in example else "separate thousands"
+            warn(
+                f"The mark in {example!r} (column {name!r}) was taken to {role}. To settle this, "
+                f"pass {remedy}.",
+                DataWarning,
+            )
+            return mark
     raise DataError(
         f"Column {name!r} holds {example!r}, whose mark may start decimals or separate "
         f"thousands. Pass {remedy}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import itertools
@@ -12,81 +11,78 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from panelformula.data.files.cells import TEXT, Texts, is_number, read_cells, sure_mark
-from panelformula.data.files.layout import HEAD_ROWS, find_header, is_footnote, name_columns
-from panelformula.errors import DataError, DataWarning, PanelError, warn
+from panelformula.data.files.aligned import tabulate_aligned
+from panelformula.data.files.cells import TEXT, Texts, is_figure, read_cells, sure_mark
+from panelformula.data.files.conventions import COMPOUND_KEY, apply_conventions
+from panelformula.data.files.encodings import decode
+from panelformula.data.files.layout import HEAD_ROWS, as_sentence, find_header, name_columns
+from panelformula.data.files.sections import Section, find_section
+from panelformula.errors import DataError, DataWarning, warn
 
 _SEPARATORS = ("\t", ";", "|", ",")
 _BATCH = 250  # rows held as Python objects at a time; more would wake the garbage collector
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 
 
 def read_delimited(
-    raw: bytes, encoding: str | None, sep: str | None, decimal: str | None, header: int | None
+    raw: bytes,
+    encoding: str | None,
+    sep: str | None,
+    decimal: str | None,
+    header: int | None,
+    table: str | int | None = None,
 ) -> pd.DataFrame:
     """Return the table in a text file's bytes."""
-    text = _decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise DataError("It is not text. Save it as CSV, Excel, Stata or Parquet.")
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's hint, a line of its own
         sep, text = sep or declared[1], text[declared.end() - 1 :]
     sep = sep or _find_separator(text)
-    rows = _rows(text, sep)
-    head = list(itertools.islice(rows, max(HEAD_ROWS, header or 0)))
+    if sep == " " and header is None and (aligned := tabulate_aligned(text)):
+        text, sep = aligned, "\t"
+    head = list(itertools.islice(_rows(text, sep), max(HEAD_ROWS, header or 0)))
     place = find_header([row for _, row in head], header)
-    names = head[place][1]
-    if len(head) >= HEAD_ROWS and len(head) > place + 1:
+    line, names = head[place]
+    if has_row_names := _has_row_names(text, line, names, head[place + 1 :], sep):
+        names.insert(0, "")
+    frame, notes = None, [as_sentence(row) for _, row in head[:place]]
+    if len(head) >= HEAD_ROWS and len(head) > place + 1 and table is None:
         frame = _read_regular(text, head[place:], sep, decimal)
-        if frame is not None:
-            return frame
-    cells = _read_body(itertools.chain(head[place + 1 :], rows), len(names), sep)
-    kept = name_columns(names, (cells != "").any(axis=0).tolist())
+    if frame is None:
+        rows = (names if start == line else row for start, row in _rows(text, sep))
+        section = find_section(rows, place, table)
+        frame, notes = _read_section(text, section, sep, decimal), section.notes
+    if has_row_names and frame.iloc[:, 0].dtype.kind == "i":
+        frame = frame.iloc[:, 1:]
+    return apply_conventions(frame, notes)
+
+
+def _has_row_names(
+    text: str, line: int, names: list[str], below: list[tuple[int, list[str]]], sep: str
+) -> bool:
+    """Whether each row starts with a name of its own that the header skips, as R writes them."""
+    rows = [row for _, row in below if row]
+    if not rows or any(len(row) != len(names) + 1 for row in rows):
+        return False
+    # A decimal comma in a comma-separated file also gives a cell too many; R quotes its names.
+    is_quoted = next(itertools.islice(_lines(text[:200_000]), line - 1, None), "").startswith('"')
+    are_distinct = len({row[0] for row in rows}) == len(rows)
+    return are_distinct and any(row[-1].strip() for row in rows) and (is_quoted or sep != ",")
+
+
+def _read_section(text: str, section: Section, sep: str, decimal: str | None) -> pd.DataFrame:
+    rows = itertools.islice(enumerate(_rows(text, sep)), section.start, section.stop)
+    body = (row for place, row in rows if place not in section.repeats)
+    cells = _read_body(body, len(section.names), sep)
+    kept = name_columns(section.names, (cells != "").any(axis=0).tolist())
     labels = list(kept.values())
     columns = read_cells([cells[:, place] for place in kept], labels, decimal, sep)
     return pd.DataFrame(dict(enumerate(columns))).set_axis(labels, axis=1)
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)]
-    # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
-    for start, name in enumerate(["utf-16-be", "utf-16-le"]):
-        if raw[start:400:2].count(0) > len(raw[:400]) / 4:
-            marked.append(name)
-    stated = encoding or next(iter(marked), None)
-    try:
-        return raw.decode(stated or "utf-8")
-    except LookupError:
-        raise PanelError(f"encoding={encoding!r} is unknown; try 'utf-8' or 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        start = error.start
-    remedy = "pass its encoding, such as encoding='cp1250' (--encoding on the command line)"
-    text = raw.decode("cp1252", errors="replace")
-    # UTF-8 with a few stray bytes is no code page: it would give one name two spellings.
-    salvaged = raw.decode("utf-8", errors="replace")
-    is_damaged = len(raw) - len(salvaged) > salvaged.count("\ufffd")
-    if stated or is_damaged or "\ufffd" in text or "\0" in text:
-        raise DataError(
-            f"Line {line} is not {stated or 'UTF-8'} text. Save the file as UTF-8, or {remedy}."
-        )
-    sample = text[max(0, start - 15) : start + 15]
-    warn(
-        f"The file is not UTF-8, and was read as Windows-1252; line {line} then holds "
-        f"{sample!r}. If that is garbled, {remedy}.",
-        DataWarning,
-    )
-    return text
-
-
 def _lines(text: str) -> Iterator[str]:
     # A StringIO would hold the whole text again, at four bytes a character.
-    return io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="")
+    yield from io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="")
 
 
 def _find_separator(text: str) -> str:
@@ -100,28 +96,42 @@ def _find_separator(text: str) -> str:
             return 0, 0
         cells = [cell for row in rows if len(row) > 1 for cell in row if cell.strip()]
         n_cut = sum(len(row) > 1 for row in rows)
-        return n_cut * sum(map(is_number, cells)) / max(1, len(cells)), n_cut
+        n_figures = sum(is_figure(cell) and not cell.endswith(",") for cell in cells)
+        return n_cut * n_figures / max(1, len(cells)), n_cut
 
+    if re.match(COMPOUND_KEY.pattern + " *\t", text[:1000]):
+        return "\t"
     best = max(_SEPARATORS, key=score)
-    return best if score(best)[1] or not score(" ")[0] else " "
+    (figures, n_cut), (spaced_figures, n_spaced) = score(best), score(" ")
+    # In a table of numbers between spaces, a comma may still occur in a title or a quoted name.
+    is_spaced = spaced_figures > max(10 * figures, 0.3 * n_spaced)
+    return " " if is_spaced or (spaced_figures and not n_cut) else best
 
 
 def _rows(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
     """Yield each row with the line on which it starts."""
     reader = csv.reader(_lines(text), delimiter=sep, skipinitialspace=True)
-    line = 1
+    originals, line, n_skipped = _lines(text), 1, 0
     try:
         for row in reader:
-            # A quote left open swallows the rows after it.
-            if reader.line_num > line and any(
-                cell.count(sep) >= max(2, len(row) - 1) and re.search("[\r\n]", cell)
-                for cell in row
-            ):
-                raise csv.Error("a quoted cell runs over other rows")
+            if reader.line_num > line:
+                spanned = itertools.islice(
+                    originals, line - 1 - n_skipped, reader.line_num - n_skipped
+                )
+                _check_quotes(list(spanned), row, sep)
+                n_skipped = reader.line_num
             yield line, row
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"Line {line} has a quote that is not closed ({error}); mend it.") from None
+
+
+def _check_quotes(lines: list[str], row: list[str], sep: str) -> None:
+    """Raise csv.Error if a row of several lines comes from a quote that was left open."""
+    if any(cell.count(sep) >= max(2, len(row) - 1) and re.search("[\r\n]", cell) for cell in row):
+        list(csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True))
+        if all(line.count(sep) == len(row) - 1 for line in lines):  # each line is a whole row
+            raise csv.Error("a quoted cell runs over other rows")
 
 
 def _read_regular(
@@ -156,6 +166,8 @@ def _read_regular(
     is_blank = table.isna() | (table == "")
     if len(table) != raw.count(b"\n") + 1 or is_blank[0].any():
         return None
+    if is_blank.iloc[-1, 2:].all() and is_blank.iloc[-1].any():  # a footnote or a legend, perhaps
+        return None
     # pandas pads a short row in silence, so blanks in the last column call for a count.
     if is_blank.iloc[:, -1].any():
         unquoted = re.sub(rb'"[^"]*"', b"", raw)
@@ -173,7 +185,7 @@ def _read_regular(
 
 
 def _read_body(rows: Iterator[tuple[int, list[str]]], width: int, sep: str) -> Texts:
-    """Return the cells below the header, without blank rows and footnotes."""
+    """Return the cells below the header, without blank rows."""
     batches, short = [np.empty((0, width), dtype=TEXT)], []
     while batch := list(itertools.islice(rows, _BATCH)):
         for line, row in batch:
@@ -189,13 +201,10 @@ def _read_body(rows: Iterator[tuple[int, list[str]]], width: int, sep: str) -> T
             row[:] = [*row, *[""] * width][:width]
         cells = np.strings.strip(np.array([row for _, row in batch], dtype=TEXT))
         batches.append(cells[(cells != "").any(axis=1)])
-    cells = np.concatenate(batches)
-    while len(cells) and is_footnote(cells[-1].tolist()):
-        cells, short = cells[:-1], short[:-1]
     if short:
         warn(
             f"{len(short)} line(s) have fewer cells than the header, first line {short[0]}. Their "
             "last columns were read as missing; check that no cell was left out further left.",
             DataWarning,
         )
-    return cells
+    return np.concatenate(batches)

@@ -2,35 +2,48 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from panelformula.data.files.cells import read_mixed_cells
+from panelformula.data.files.archives import unpack
+from panelformula.data.files.conventions import apply_transforms
 from panelformula.data.files.delimited import read_delimited
-from panelformula.data.files.layout import HEAD_ROWS, find_header, is_footnote, name_columns
-from panelformula.errors import DataError, DataWarning, PanelError, list_some, suggest, warn
+from panelformula.data.files.statistical import read_r, read_stata, read_with_readstat
+from panelformula.data.files.workbooks import read_workbook
+from panelformula.errors import DataError, PanelError, suggest
 from panelformula.numerics.arguments import check_choice, check_integer
 
-_UNPACKERS = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+#: How each kind of file starts. Anything else is taken for text.
 _SIGNATURES = {
-    b"PK\x03\x04": "Excel",
-    b"\xd0\xcf\x11\xe0": "Excel",
-    b"PAR1": "Parquet",
-    b"<stata_dta>": "Stata",
+    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01.[\x00-\xff]{6}.*\x00",
+    "Parquet": rb"PAR1",
+    "Feather": rb"ARROW1\x00|FEA1",
+    "SPSS": rb"\$FL[23]",
+    "SPSS portable": rb".{0,200}SPSS PORT FILE",
+    "SAS": rb"\x00{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB",
+    "R": rb"RD[XAB][23]\r?\n|[XB]\n\x00*[\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
+}
+_READSTAT = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}
+#: Files that no reader here opens, with the remedy.
+_UNREAD = {
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "It is a 7z, RAR or Zstandard archive; unpack it.",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml)": "It is HTML or XML; download it as CSV.",
+    rb"%PDF-": "It is a PDF document; download the data as CSV.",
 }
 _OPTIONS = {
-    "text": ("encoding", "sep", "decimal", "header"),
-    "Excel": ("decimal", "header", "sheet"),
-    "Stata": (),
-    "Parquet": (),
+    "text": ("encoding", "sep", "decimal", "header", "table"),
+    "Excel": ("decimal", "header", "sheet", "table"),
+    "R": ("encoding", "table"),
+    **dict.fromkeys(("SPSS", "SAS", "SAS transport"), ("encoding",)),
 }
+_PACKAGES = {"Excel": "python-calamine", "R": "rdata", **dict.fromkeys(_READSTAT, "pyreadstat")}
 
 
 def read_data(
@@ -41,18 +54,22 @@ def read_data(
     decimal: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    table: str | int | None = None,
+    member: str | None = None,
+    transform: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata or Parquet file.
+    """Read a text, Excel, Stata, SPSS, SAS, R, Parquet or Feather file.
 
-    The encoding, the separator, the decimal mark and the row of names are found from the
-    file; what can be read in two ways gives an error that names the option to pass. Titles,
-    blank rows and footnotes are left out. Among numbers, ``NA``, ``..``, ``#N/A`` and the like
-    are missing; among text, ``NA`` stays. Dates written as text stay text, which `panel` reads.
+    The format, the encoding, the separator, the decimal mark and the row of names are found from
+    the file's content; what can be read in two ways gives an error that names the option to pass.
+    Titles, blank rows, legends and footnotes are left out. Among numbers, ``NA``, ``..``, ``:``
+    and the like are missing, as is a code that the title declares, such as -99.99; among text,
+    ``NA`` stays. Dates written as text stay text, which `panel` reads.
 
     Parameters
     ----------
     path : str or path
-        A local file, which may be compressed as ``.gz``, ``.bz2`` or ``.xz``.
+        A local file, which may be compressed with gzip, bzip2 or xz, or be a zip or tar archive.
     encoding : str, optional
         Of a text file. One that is not Unicode is read as Windows-1252, with a warning.
     sep : str, optional
@@ -62,7 +79,22 @@ def read_data(
     header : int, optional
         The row of names, counting from 1 as a spreadsheet does.
     sheet : str or int, optional
-        A workbook's sheet, by name or counting from 1; by default the first with a table.
+        A workbook's sheet, by name or counting from 1; by default the first with figures.
+    table : str or int, optional
+        One of several stacked tables, or of the data frames in an R file: its number from 1, or
+        words from its title. By default the first is read, with a warning.
+    member : str, optional
+        A file in an archive, by a part of its name. By default the largest is read, metadata and
+        documentation aside.
+    transform : bool
+        Make the series of FRED-MD or FRED-QD stationary, by the file's own row of codes
+        (McCracken and Ng, 2016).
+
+    Returns
+    -------
+    DataFrame
+        Its ``attrs`` hold the ``"entity"`` and ``"time"`` of a Stata file's ``xtset``, and FRED's
+        ``"transform"`` codes.
 
     Examples
     --------
@@ -82,101 +114,58 @@ def read_data(
         raise PanelError(f"sep must be one character, such as ';', not {sep!r}.")
     decimal = None if decimal is None else check_choice("decimal", decimal, (".", ","))
     header = None if header is None else check_integer("header", header, minimum=1)
+    if member is not None and not isinstance(member, str):
+        raise PanelError(f"member must be the name of a file in the archive, not {member!r}.")
     file = Path(path).expanduser()
     raw = _read_bytes(file)
-    marked = (kind for start, kind in _SIGNATURES.items() if raw.startswith(start))
-    kind = next(marked, "Stata" if ".dta" in map(str.lower, file.suffixes) else "text")
-    given = {"encoding": encoding, "sep": sep, "decimal": decimal, "header": header, "sheet": sheet}
-    for option, value in given.items():
-        if value is not None and option not in _OPTIONS[kind]:
-            raise PanelError(f"{option}= does not apply to {kind} files, such as {file.name!r}.")
+    options = {"encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
     try:
-        if kind == "text":
-            return read_delimited(raw, encoding, sep, decimal, header)
-        if kind == "Excel":
-            return _read_workbook(raw, decimal, header, sheet)
-        return _read_stata(raw) if kind == "Stata" else pd.read_parquet(io.BytesIO(raw))
+        frame = _read(unpack(raw, member), file, {**options, "sheet": sheet, "table": table})
+        return apply_transforms(frame) if transform else frame
     except DataError as error:
-        raise DataError(f"Cannot read {file.name!r}. {error}") from None
-    except (PanelError, Warning, MemoryError):
-        raise
-    except ImportError as error:
-        named = re.search("xlrd|odfpy|pyxlsb|openpyxl", str(error))
-        package = named[0] if named else "openpyxl" if kind == "Excel" else "pyarrow"
-        raise DataError(
-            f"Reading {file.name!r} needs {package}; install it with: pip install {package}"
-        ) from error
-    except Exception as error:  # each reader has errors of its own for a damaged file
-        raise DataError(
-            f"Cannot read {file.name!r} as {kind} data ({error}). Save it again, or as CSV."
-        ) from error
+        raise DataError(f"Cannot read {file.name!r}. {error}") from error.__cause__
+    except MemoryError:
+        raise DataError(f"{file.name!r} does not fit in memory; save a part of it.") from None
 
 
 def _read_bytes(file: Path) -> bytes:
     try:
-        with _UNPACKERS.get(file.suffix.lower(), open)(file, "rb") as stream:  # type: ignore[operator]
-            return stream.read()
+        return file.read_bytes()
     except FileNotFoundError:
         hint = suggest(file.name, os.listdir(file.parent) if file.parent.is_dir() else ())
         raise DataError(f"There is no file {str(file)!r}.{hint}") from None
-    except (OSError, EOFError, ValueError, lzma.LZMAError) as error:
+    except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot open {str(file)!r}: {cause}.") from None
 
 
-def _read_stata(raw: bytes) -> pd.DataFrame:
-    """Read value labels as categories, where they give each value a name of its own."""
-    frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False, preserve_dtypes=False)
-    with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
-        has_labels = bool(reader.value_labels())
-    for name in frame.columns:
-        if frame[name].dtype.kind == "O":
-            frame[name] = frame[name].mask(frame[name] == "")
-        elif has_labels:
-            try:
-                labelled = pd.read_stata(io.BytesIO(raw), columns=[name])[name]
-            except ValueError:  # two values share a label
-                continue
-            is_categorical = isinstance(labelled.dtype, pd.CategoricalDtype)
-            if is_categorical and labelled.cat.categories.inferred_type == "string":
-                frame[name] = labelled
-    return frame
-
-
-def _read_workbook(
-    raw: bytes, decimal: str | None, header: int | None, sheet: str | int | None
-) -> pd.DataFrame:
-    with pd.ExcelFile(io.BytesIO(raw)) as book:
-        cells = _cells(book, _choose_sheet(book, sheet))
-    texts = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip())
-    place = find_header(texts.head(max(HEAD_ROWS, header or 0)).to_numpy().tolist(), header)
-    rows = [row for row in (texts != "").any(axis=1).to_numpy().nonzero()[0] if row > place]
-    while rows and is_footnote(texts.iloc[rows[-1]].tolist()):
-        rows.pop()
-    names = [text.removesuffix(" 00:00:00") for text in texts.iloc[place]]
-    kept = name_columns(names, (texts.iloc[rows] != "").any().tolist())
-    return read_mixed_cells(cells.iloc[rows, list(kept)].set_axis(kept.values(), axis=1), decimal)
-
-
-def _cells(book: pd.ExcelFile, sheet: str, n_rows: int | None = None) -> pd.DataFrame:
-    return pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=n_rows)
-
-
-def _choose_sheet(book: pd.ExcelFile, sheet: str | int | None) -> str:
-    names = book.sheet_names
-    if sheet is not None:
-        numbered = {str(number): name for number, name in enumerate(names, start=1)}
-        if (found := (numbered | {name: name for name in names}).get(str(sheet))) is None:
-            raise DataError(f"It has no sheet {sheet!r}; its sheets are {list_some(names, 12)}.")
-        return found
-    if len(names) == 1:
-        return names[0]
-    tables = [name for name in names if min(_cells(book, name, HEAD_ROWS).shape) > 1] or names[:1]
-    if len(tables) > 1:
-        warn(
-            f"The sheet {tables[0]!r} was read, but the workbook also has tables in "
-            f"{list_some(map(repr, tables[1:]))}. Choose with sheet= (--sheet on the command "
-            "line).",
-            DataWarning,
-        )
-    return tables[0]
+def _read(raw: bytes, file: Path, given: dict[str, Any]) -> pd.DataFrame:
+    """Hand a file's unpacked bytes to the reader of their kind."""
+    start = raw[:512]
+    for signature, message in _UNREAD.items():
+        if re.match(signature, start):
+            raise DataError(message)
+    marked = (kind for kind, own in _SIGNATURES.items() if re.match(own, start, re.DOTALL))
+    kind = next(marked, "Stata" if ".dta" in map(str.lower, file.suffixes) else "text")
+    options = {name: given[name] for name in _OPTIONS.get(kind, ())}
+    for option, value in given.items():
+        if value is not None and option not in options:
+            raise PanelError(f"{option}= does not apply to {kind} files, such as {file.name!r}.")
+    try:
+        if kind in _READSTAT:
+            return read_with_readstat(raw, _READSTAT[kind], given["encoding"])
+        if kind in ("Parquet", "Feather"):
+            return (pd.read_parquet if kind == "Parquet" else pd.read_feather)(io.BytesIO(raw))
+        readers: dict[str, Any] = {"text": read_delimited, "Excel": read_workbook, "R": read_r}
+        return readers.get(kind, read_stata)(raw, **options)
+    except (PanelError, Warning, MemoryError):
+        raise
+    except ImportError as error:
+        package = "openpyxl" if "openpyxl" in str(error) else _PACKAGES.get(kind, "pyarrow")
+        raise DataError(
+            f"{kind} files need {package}; install it with: pip install {package}"
+        ) from error
+    except Exception as error:  # each reader has errors of its own for a damaged file
+        raise DataError(
+            f"It cannot be opened as {kind} data ({error!s:.200}). Save it again, or as CSV."
+        ) from error

@@ -213,3 +213,82 @@ def test_fuzzed_files_give_a_frame_or_our_error(tmp_path_factory, content):
     except pfm.PanelError:
         return
     assert frame.shape[1] >= 1
+
+
+@pytest.mark.parametrize("note", ["notes", "z"])
+@pytest.mark.parametrize("repeats", [2, 80])
+def test_one_cell_does_not_set_the_decimal_mark(read, note, repeats):
+    rows = f"id,x,{note}\n" + "1,32.600,\n2,1.510,\n3,10.648,\n" * repeats
+    assert read(rows + '4,2.125,"1,2"\n')["x"][0] == 32.6
+    assert read(rows + '4,"1,2",\n')["x"][0] == "32.600"
+    with pytest.raises(pfm.DataError, match="decimal="):
+        read(rows.replace(",", "\t") + "4\t2.125\t1,2\n")
+    with pytest.warns(pfm.DataWarning, match="'32.600'.*thousands"):
+        assert read(rows.replace(",", ";") + "4;2.125;1,2\n")["x"][0] == 32600
+
+
+@pytest.mark.parametrize(
+    ("note", "missing"),
+    [
+        ("Missing data are indicated by -99.99 or -999.", [-99.99, -999]),
+        ("Missing values: -999", [-999]),
+        ("# missing value = 99", [99]),
+        ("Note: -999 denotes a missing value", [-999]),
+        ("Missing observations are coded as 0", [0]),
+        ("-99.99 = not available", [-99.99]),
+        ("99 countries have missing data", []),
+        ("Missing values: 12", []),
+        ("Data are missing for 1990-99", []),
+    ],
+)
+def test_declared_missing_codes(read, note, missing):
+    values = [-99.99, -999, 99, 0, 12, -99]
+    table = "id,t,x\n" + "".join(f"a,2001,{value}\n" for value in values)
+    for text in (f"{note}\n\n{table}", f"{table}\n{note}\n", f"{note}\n{table}" + table[7:] * 40):
+        found = read(text)["x"].head(6)
+        np.testing.assert_array_equal(found, [np.nan if x in missing else x for x in values])
+
+
+@pytest.mark.parametrize("sep", [" ", "\t", ",", ";"])
+@pytest.mark.parametrize("repeats", [1, 150])
+def test_r_write_table(read, sep, repeats):
+    rows = [f'"{n + 1}"{sep}"a, b"{sep}{2001 + n}{sep}0.25' for n in range(2 * repeats)]
+    frame = read("\n".join([sep.join(['"id"', '"t"', '"x"']), *rows]))
+    assert frame.iloc[-1].to_dict() == {"id": "a, b", "t": 2000 + 2 * repeats, "x": 0.25}
+
+
+def test_quoted_cells_may_hold_separators_and_line_breaks(read):
+    frame = read('id,"GDP\n(real)",note\n1,1.5,"In 2003, 2005, and 2009.\n\nSee 2, 3."\n2,1.7,ok\n')
+    assert frame["GDP (real)"].tolist() == [1.5, 1.7]
+    with pytest.raises(pfm.DataError, match="Line 2 has a quote"):
+        read('a,b,c\n1,"x,3\n4,y,6\n7,z",9\n')
+
+
+def test_flags_are_removed_only_from_measurements(read):
+    with pytest.warns(pfm.DataWarning, match=r"flags \(\(p\), @C, b\)"):
+        frame = read("house,Value,x,size\n12 b,125 b,1.5(p),1.5 bn\n12,7,: @C,2 m\n")
+    assert frame.iloc[0].tolist() == ["12 b", 125, 1.5, "1.5 bn"]
+    assert np.isnan(frame["x"][1])
+
+
+@pytest.mark.parametrize(
+    "legend",
+    [
+        ":,not available\nb,break in series\n",
+        "\nSpecial value:\n0,less than half\n",
+        "Notes\n1,By us\n",
+    ],
+)
+@pytest.mark.parametrize("repeats", [1, 100])
+def test_legends_are_left_out_but_empty_units_are_not(read, legend, repeats):
+    frame = read("geo,2001,2002\n" + "AT,1.5,2\nBE,3,4\n" * repeats + "XK,,\n" + legend)
+    assert frame["geo"].tolist() == ["AT", "BE"] * repeats + ["XK"]
+
+
+def test_repeated_names_continue_a_table_unless_a_title_starts_another(read):
+    table = "id,t,x\na,2001,1.5\na,2002,2.5\n"
+    assert read(table + table)["x"].tolist() == [1.5, 2.5] * 2
+    text = f"Output\n{table}\nPrices\nid,t,p,q\nb,2001,3,4\n"
+    with pytest.warns(pfm.DataWarning, match="2 tables.*1 Output, 2 Prices"):
+        assert len(read(text)) == 2
+    assert read(text, table="prices").iloc[0].to_dict() == {"id": "b", "t": 2001, "p": 3, "q": 4}

@@ -1,0 +1,121 @@
+"""Read the files of Stata, SPSS, SAS and R, through pandas, pyreadstat and rdata."""
+
+from __future__ import annotations
+
+import io
+import re
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelformula.data.files.sections import choose_table
+from panelformula.data.value_labels import attach_labels
+from panelformula.errors import DataError
+
+#: The characteristics in which xtset, and before it iis and tis, record the index.
+_XTSET = {"entity": (b"_TSpanel", b"iis"), "time": (b"_TStvar", b"tis")}
+
+
+def read_stata(raw: bytes) -> pd.DataFrame:
+    """Return a .dta file's table, with the entity and time of its ``xtset`` in ``attrs``."""
+    with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
+        frame = reader.read(convert_categoricals=False, preserve_dtypes=False)
+        label_sets = reader.value_labels()
+        # pandas has no public way to tell a variable's format, or which labels are its own.
+        described = list(zip(frame.columns, reader._fmtlist, reader._lbllist, strict=True))
+    for name, display, _ in described:
+        if display.startswith(("%ty", "ty")) and frame[name].dtype.kind in "MO":
+            years = frame[name].map(lambda date: date.year, na_action="ignore").astype(float)
+            frame[name] = years if years.hasnans else years.astype(np.int64)
+    labels = {name: label_sets[own] for name, _, own in described if own in label_sets}
+    frame = _finish(frame, labels)
+    for role, keys in _XTSET.items():
+        for name in filter(None, (_characteristic(raw, key) for key in keys)):
+            if name in frame.columns:
+                frame.attrs.setdefault(role, name)
+    return frame
+
+
+def _characteristic(raw: bytes, key: bytes) -> str | None:
+    """Return a characteristic of the data set, which the libraries pass over.
+
+    It is stored as "_dta" and the key, each in a field of fixed width, and then the text.
+    """
+    end = raw.find(b"</characteristics>") if raw.startswith(b"<stata_dta>") else len(raw)
+    for width in (129, 33):
+        pattern = rb"_dta\x00.{%d}%s\x00.{%d}([^\x00]+)" % (width - 5, key, width - len(key) - 1)
+        if found := re.compile(pattern, re.DOTALL).search(raw, 0, end):
+            return found[1].decode("utf-8", errors="replace")
+    return None
+
+
+def read_with_readstat(raw: bytes, suffix: str, encoding: str | None) -> pd.DataFrame:
+    """Return the table in an SPSS (sav, por) or SAS (xport, sas7bdat) file."""
+    import pyreadstat
+
+    options = {} if encoding is None or suffix == "por" else {"encoding": encoding}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"data.{suffix}")
+        path.write_bytes(raw)
+        read = getattr(pyreadstat, f"read_{suffix}")
+        frame, about = read(str(path), dates_as_pandas_datetime=True, **options)
+    return _finish(frame, about.variable_value_labels)
+
+
+def _finish(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
+    """Make empty text missing, and labelled numbers categories."""
+    columns = {}
+    for name, column in frame.items():
+        if column.dtype.kind == "O":
+            column = column.mask(column == "")
+        columns[name] = attach_labels(column, labels[name]) if name in labels else column
+    return pd.DataFrame(columns)
+
+
+def read_r(raw: bytes, encoding: str | None, table: str | int | None) -> pd.DataFrame:
+    """Return a data frame from an .rds or .RData file."""
+    import rdata
+
+    constructors = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+        "POSIXct": _r_times,
+        "haven_labelled": _r_labelled,
+    }
+    with warnings.catch_warnings():
+        # A tibble or a pdata.frame is also a data.frame, which is all that is needed.
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding|Unknown file type")
+        parsed = rdata.parser.parse_data(raw, extension=".rda" if raw[:2] == b"RD" else ".rds")
+        found = rdata.conversion.convert(parsed, constructors, default_encoding=encoding or "utf-8")
+    objects = found if isinstance(found, dict) else {"": found}
+    frames = {str(name): own for name, own in objects.items() if isinstance(own, pd.DataFrame)}
+    if not frames:
+        raise DataError("It holds no data frame. In R, convert the data with as.data.frame().")
+    frame = list(frames.values())[choose_table(list(frames), table)]
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    has_row_names = not frame.index.astype(str).str.isdecimal().all()
+    return frame.reset_index(drop=not has_row_names, names="Unnamed: 0")
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+
+
+def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    times = pd.to_datetime(_floats(seconds), unit="s", utc=True)
+    return times.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC")
+
+
+def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """Read a variable that the package haven took from Stata or SPSS."""
+    labels: Any = attributes.get("labels")
+    if np.asarray(values).dtype.kind not in "iuf" or not hasattr(labels, "coords"):
+        return values
+    (texts,) = labels.coords.values()
+    spelt = dict(zip(labels.values.tolist(), texts.values.tolist(), strict=True))
+    return attach_labels(pd.Series(_floats(values)), spelt).array

@@ -1,0 +1,73 @@
+"""Tell which way a wide table runs: which of its names or columns stand for periods."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelformula.data.date_spellings import is_date, names_period
+from panelformula.errors import DataError, list_some
+
+#: "1990", "1990 [YR1990]", "YR1990", R's "X1990"; or a variable's name and a year, "gdp_1990".
+_NUMBER = re.compile(r"(?:X|YR)?([0-9]+)(?:\.0| \[YR[0-9]+\])?")
+_STUB_AND_YEAR = re.compile(r"(.*?[^0-9_. ])[_. ]?((?:1[5-9]|2[0-2])[0-9]{2})")
+_PACKED = re.compile(r"(\d{4})([1-4]|0[1-9]|1[0-2]|(?:0[1-9]|1[0-2])[0-3]\d)?")
+_TIME_WORD = re.compile(r"date|time|year|quarter|month|week|day|period|^t$|^unnamed", re.IGNORECASE)
+
+
+def period_columns(names: list[Any], value: str) -> dict[Hashable, tuple[str, Any]]:
+    """Return the variable and the period of each column that stands for one."""
+    plain: dict[Hashable, tuple[str, Any]] = {}
+    stubbed: dict[Hashable, tuple[str, Any]] = {}
+    for name in names:
+        text = str(name).strip()
+        label = re.sub(r" \[YR\w+\]$", "", text)
+        if found := _NUMBER.fullmatch(text):
+            plain[name] = value, int(found[1])
+        elif is_date(label):
+            plain[name] = value, label if isinstance(name, str) else name
+        elif found := _STUB_AND_YEAR.fullmatch(text):
+            stubbed[name] = found[1], int(found[2])
+    return plain or stubbed
+
+
+def holds_dates(values: pd.Series) -> bool:
+    """Whether a column holds dates, or years and packed dates under a name that suits them."""
+    first = values.dropna().head(50)
+    if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
+        return True
+    texts = [str(cell).removesuffix(".0") for cell in first]
+    if texts and all(map(is_date, texts)):
+        return True
+    is_named = values.name is None or _TIME_WORD.search(str(values.name))
+    return bool(texts and is_named) and all(map(_is_calendar_number, texts))
+
+
+def _is_calendar_number(text: str) -> bool:
+    found = _PACKED.fullmatch(text)
+    return found is not None and names_period(found[1])
+
+
+def refuse_unit_numbers(periods: Iterable[Any], frame: pd.DataFrame, entity: str) -> None:
+    """Refuse to take columns named by asset or firm numbers for periods."""
+    numbers = np.sort([period for period in periods if isinstance(period, int)])
+    if len(numbers) == 0:
+        return
+    are_calendar = all(_is_calendar_number(str(number)) for number in numbers)
+    is_even = len(set(np.diff(numbers))) <= 1
+    dated = [name for name in (entity, frame.columns[0]) if holds_dates(frame[name])]
+    if entity in dated:
+        is_wrong = not (are_calendar and is_even)
+    else:
+        is_wrong = not are_calendar and not is_even and numbers.min() > 1000
+    if is_wrong:
+        time = repr(dated[0]) if dated else "<the column of dates>"
+        raise DataError(
+            f"The columns {list_some(numbers)} look like the numbers of units, not like periods. "
+            "If the rows are dates, give a new name for the units: wide_to_panel(data, 'asset', "
+            f"time={time}). If the columns are periods, name them 1, 2, 3, ... or by their years."
+        )
