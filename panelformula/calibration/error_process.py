@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelformula.calibration.timeline import Timeline, largest_roots, recur
+from panelformula.calibration.timeline import Timeline, recur
+from panelformula.data.own_lags import OwnLags
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 from panelformula.numerics.unit_regressions import regress_units, squares
 
@@ -134,7 +135,9 @@ def _autoregress_units(series: Floats, seen: Booleans, lags: int) -> tuple[Float
     past = np.array([np.roll(series, lag + 1, axis=1) for lag in range(lags)]) * (live & is_long)
     coefficients = regress_units(series[None], past).coefs[..., 0]
     coefficients[:, 0] += (1 + 3 * coefficients.sum(axis=1)) / np.maximum(seen.sum(axis=1), 1)
-    damping = _LARGEST_ROOT / np.maximum(largest_roots(coefficients), _LARGEST_ROOT)
+    identity = np.eye(lags + 1)
+    roots = OwnLags(identity[0], identity[1:], ()).largest_root(coefficients)
+    damping = _LARGEST_ROOT / np.maximum(roots, _LARGEST_ROOT)
     coefficients *= is_long * damping[:, None] ** np.arange(1, lags + 1)
     shocks = series - np.einsum("jnt,nj->nt", past, coefficients)
     return coefficients, shocks, np.where(is_long, live, seen)

@@ -9,6 +9,8 @@ import numpy as np
 
 from panelformula.calibration.error_process import SCHEMES, ErrorProcess
 from panelformula.calibration.feedback import Feedback
+from panelformula.calibration.quantile_spread import QuantileSpread
+from panelformula.data.own_lags import OwnLags
 from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
@@ -17,8 +19,6 @@ from panelformula.numerics.arguments import check_choice, check_flag
 from panelformula.numerics.arrays import Booleans, Floats, combine
 
 _PERIODS_FOR_TWO_LAGS = 25
-#: Neighbouring quantiles lie at least this many times as far apart as their slopes move them.
-_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,29 +66,6 @@ class Process:
         return {name: value for name, value in shared.items() if name != INTERCEPT}
 
 
-@dataclass(frozen=True, eq=False)
-class QuantileSpread:
-    """An increasing map of each cell's error, which gives each quantile its own slopes."""
-
-    knots: Floats  # (J, N, 1), the units' quantiles before the map
-    targets: Floats  # (J, N, T), the cells' quantiles after it
-
-    @classmethod
-    def between(cls, knots: Floats, tilts: Floats, centre: int) -> QuantileSpread:
-        """Add (J, N, T) tilts to (N, J) quantiles, and move apart those that would cross."""
-        knots = knots.T[..., None]
-        needed = _MARGIN * (-np.diff(tilts, axis=0)).max(axis=2, keepdims=True)
-        widening = np.cumsum(np.maximum(needed - np.diff(knots, axis=0), 0), axis=0)
-        widening = np.concatenate([np.zeros_like(knots[:1]), widening])
-        return cls(knots, knots + widening - widening[centre] + tilts)
-
-    def reshape(self, errors: Floats) -> Floats:
-        """Return the (N, T) errors after the map, which is linear between the knots."""
-        moves, gaps = self.targets - self.knots, np.diff(self.knots, axis=0)
-        passed = np.clip((errors - self.knots[:-1]) / np.where(gaps > 0, gaps, np.inf), 0, 1)
-        return errors + moves[0] + (passed * np.diff(moves, axis=0)).sum(axis=0)
-
-
 def calibrate(
     panel: PanelData,
     estimates: Sequence[Estimate],
@@ -129,10 +106,10 @@ def calibrate(
         own[_rows(fit, panel)] = _on_terms(fit.slopes - fit.params, fit, panel)
         resid = resid + combine(_about_unit_means(panel.x, cells), own)
         if not common_slopes:
-            deviations = _stable(own * _signal_shares(fit, panel), slopes, feedback)
+            deviations = _stable(own * _signal_shares(fit, panel), slopes, feedback.lags)
 
     truth, tilts = {}, []
-    varies = np.array([not term.predetermined and term.name != INTERCEPT for term in panel.terms])
+    varies = ~feedback.lags.is_own & (np.array(panel.names) != INTERCEPT)
     for other in estimates:
         gap = (_on_terms(other.params, other, panel) - slopes) * varies * (not common_slopes)
         tilts.append(gap)
@@ -179,11 +156,11 @@ def _signal_shares(fit: Estimate, panel: PanelData) -> Floats:
     return _on_terms(np.sqrt(signal / np.where(total > 0, total, 1)), fit, panel)
 
 
-def _stable(deviations: Floats, slopes: Floats, feedback: Feedback) -> Floats:
+def _stable(deviations: Floats, slopes: Floats, lags: OwnLags) -> Floats:
     """Shrink the (N, K) deviations of the units that they would make explosive, at either sign."""
-    limit = max(1.0, feedback.largest_roots(slopes[None])[0])
+    limit = max(1.0, float(lags.largest_root(slopes)))
     for _ in range(50):
-        roots = np.maximum(*(feedback.largest_roots(slopes + s * deviations) for s in (1, -1)))
+        roots = np.maximum(*(lags.largest_root(slopes + s * deviations) for s in (1, -1)))
         if (roots <= limit).all():
             break
         deviations = deviations * np.where(roots > limit, 0.8, 1)[:, None]

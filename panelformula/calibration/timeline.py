@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from panelformula.data.panel import Term
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 
 
@@ -36,46 +34,7 @@ class Timeline:
     def apply(self, weights: Floats, series: Floats) -> Floats:
         """Return Σ_j weights_j · series_(t−j) in the panel's own periods."""
         lags = np.flatnonzero(weights)
-        return np.sum([weights[lag] * series[..., self.columns - lag] for lag in lags], axis=0)
-
-
-def lag_filters(terms: Sequence[Term]) -> Floats:
-    """Write terms of one variable as filters of its least differenced form.
-
-    Row k holds the weights of lags 0, 1, ... that give term k, so ``diff(y)`` and ``lag(y)``
-    give [[1, −1], [0, 1]]. The terms may not be leads.
-    """
-    least = min(term.differences for term in terms)
-    reach = max(term.lag + term.differences - least for term in terms)
-    filters = np.zeros((len(terms), reach + 1))
-    for row, term in zip(filters, terms, strict=True):
-        weights = np.polynomial.polynomial.polypow([1, -1], term.differences - least)
-        row[term.lag : term.lag + len(weights)] = weights
-    return filters
-
-
-def recover_series(
-    filters: Floats, values: Floats, mask: Booleans, timeline: Timeline
-) -> Floats | None:
-    """Return the series whose filters give the (K, N, T) values, NaN where none reads it.
-
-    Returns None if there is no such series, as when a difference spans several periods.
-    """
-    series = np.full((len(mask), len(timeline.positions)), np.nan)
-    progress = True
-    while progress:
-        progress = False
-        for weights, grid in zip(filters, values, strict=True):
-            for lag in np.flatnonzero(weights):
-                others = np.where(np.arange(len(weights)) == lag, 0, weights)
-                solved = (grid - timeline.apply(others, series)) / weights[lag]
-                known = series[:, timeline.columns - lag]
-                new = mask & np.isnan(known) & ~np.isnan(solved)
-                series[:, timeline.columns - lag] = np.where(new, solved, known)
-                progress |= bool(new.any())
-    given = np.array([timeline.apply(weights, series)[mask] for weights in filters])
-    agrees = np.abs(given - values[:, mask]) <= 1e-9 * np.abs(values).max()
-    return series if agrees.all() else None
+        return series[..., self.columns[:, None] - lags] @ weights[lags]
 
 
 def recur(shocks: Floats, coefficients: Floats, live: Booleans) -> Floats:
@@ -88,11 +47,3 @@ def recur(shocks: Floats, coefficients: Floats, live: Booleans) -> Floats:
     for period in range(order, len(values) if order else 0):
         values[period] += live[:, period] * (backwards * values[period - order : period]).sum(0)
     return values.T
-
-
-def largest_roots(coefficients: Floats) -> Floats:
-    """Return the largest modulus among the roots of each (N, p) autoregression."""
-    count, order = coefficients.shape
-    companion = np.tile(np.eye(order, k=-1), (count, 1, 1))
-    companion[:, :1] = coefficients[:, None]
-    return np.abs(np.linalg.eigvals(companion)).max(axis=1, initial=0)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import keyword
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,37 +11,12 @@ import pandas as pd
 
 from panelformula.calibration.process import Process
 from panelformula.calibration.refit import process_of, single_fits
-from panelformula.calibration.timeline import Timeline, lag_filters, recover_series
-from panelformula.data.panel import INTERCEPT, PanelData, Term
-from panelformula.formula.lags import TIME_OPERATORS
+from panelformula.data.panel import INTERCEPT
+from panelformula.estimators.effects import Effects
 from panelformula.report.summary import Summary, sample_facts
-from panelformula.results.advice import _recipe, read_formula
+from panelformula.results.advice import read_formula
 from panelformula.simulate.draws import Seed, start
-
-
-@dataclass(frozen=True, eq=False)
-class _Column:
-    """A column of the drawn frames, and the terms that are its lags and differences."""
-
-    name: str
-    places: list[int]  # 0 for the response, and k + 1 for regressor k
-    terms: list[Term]
-
-    @property
-    def expressions(self) -> list[str]:
-        """Each term as a formula writes it."""
-        least, written = min(term.differences for term in self.terms), []
-        for term in self.terms:
-            count = term.differences - least
-            text = "diff(" * count + self.name + ")" * count
-            order = f", {term.lag}" if term.lag > 1 else ""
-            written.append(f"lag({text}{order})" if term.lag else text)
-        return written
-
-    def series(self, panel: PanelData, timeline: Timeline) -> Any:
-        """Return the column's values on the timeline, or None if the terms do not fit one."""
-        values = np.array([panel.x[place - 1] if place else panel.y for place in self.places])
-        return recover_series(lag_filters(self.terms), values, panel.mask, timeline)
+from panelformula.simulate.frame_layout import FrameLayout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +37,7 @@ class CalibratedDesign:
     terms: str
     names: dict[str, str]
     _process: Process
-    _columns: list[_Column]
-    _timeline: Timeline
+    _layout: FrameLayout
     _labels: pd.Index  # of the timeline's columns
 
     @property
@@ -80,7 +52,7 @@ class CalibratedDesign:
         """Return one panel, indexed by (entity, time), with the truth in ``attrs["params"]``."""
         process = self._process
         panel = process.draw(start(*process.cells.shape, seed))
-        grids = {column.name: column.series(panel, self._timeline) for column in self._columns}
+        grids = self._layout.grids(panel)
         rows = ~np.isnan(list(grids.values())).all(axis=0)
         units, periods = np.nonzero(rows)
         index = pd.MultiIndex.from_arrays([panel.entities[units], self._labels[periods]])
@@ -157,63 +129,26 @@ def like(
     """
     process = process_of(results, errors, common_slopes)
     panel, model = process.panel, results.model
-    reach = max(max(term.lag, 0) + term.differences for term in (panel.response, *panel.terms))
-    timeline = Timeline.around(panel.time.positions, reach)
-    columns = _plan_columns(panel, timeline)
-    written = {
-        place: text
-        for column in columns
-        for place, text in zip(column.places, column.expressions, strict=True)
-    }
+    layout = FrameLayout.of(panel)
+    written = layout.expressions
     right = " + ".join(written[place] for place in sorted(written) if place) or "1"
     terms = f"{written[0]} ~ {right}{'' if INTERCEPT in panel.names else ' - 1'}"
     names = {name: written.get(place + 1, name) for place, name in enumerate(panel.names)}
     # Starting values lie in periods that the model's sample lacks, so label them from the data.
     axis = model._design.build().index.time
-    labels = axis.labels[axis.locate(timeline.positions)]
+    labels = axis.labels[axis.locate(layout.timeline.positions)]
     formula = " | ".join([terms, *_clauses(results)])
-    return CalibratedDesign(formula, terms, names, process, columns, timeline, labels)
+    return CalibratedDesign(formula, terms, names, process, layout, labels)
 
 
 def _clauses(results: Any) -> Iterable[str]:
     """Return the model's clauses; a model built from arrays has them only in its estimate."""
-    terms, written = read_formula(results.model)
-    if written:
+    if written := read_formula(results.model)[1]:
         return written.values()
-    recipe = str(_recipe(results.model, [fit._estimate for fit in single_fits(results)]))
-    return recipe.removeprefix(terms).split(" | ")[1:]
-
-
-def _plan_columns(panel: PanelData, timeline: Timeline) -> list[_Column]:
-    """Give the lags and differences of one variable one column, and each other term its own."""
-    terms = [panel.response, *panel.terms]
-    groups: dict[str, list[int]] = {}
-    for place, term in enumerate(terms):
-        if term.name != INTERCEPT:
-            is_apart = term.lag < 0 or (place and term.base == terms[0].base) > term.predetermined
-            groups.setdefault(f"{place}" if is_apart else f"of {term.base}", []).append(place)
-    taken = [*TIME_OPERATORS, INTERCEPT, panel.entities.name, panel.time.labels.name]
-    columns: list[_Column] = []
-    for places in groups.values():
-        members = [terms[place] for place in places]
-        least = min(term.differences for term in members)
-        name = _plain_name("diff " * least + members[0].base, taken)
-        planned = [_Column(name, places, members)]
-        if members[0].lag < 0 or planned[0].series(panel, timeline) is None:
-            planned = []
-            for place, term in zip(places, members, strict=True):
-                name = _plain_name(term.name, [*taken, *(column.name for column in planned)])
-                planned.append(_Column(name, [place], [Term.plain(name)]))
-        columns += planned
-        taken += [column.name for column in planned]
-    return columns
-
-
-def _plain_name(text: str, taken: Sequence[Any]) -> str:
-    """Return a Python name that resembles ``text`` and is not taken."""
-    name = "_".join(re.findall(r"[A-Za-z0-9]+", text))
-    if not name.isidentifier():
-        name = f"x{name}"
-    while name in taken or keyword.iskeyword(name):
-        name += "_"
-    return name
+    estimates = [fit._estimate for fit in single_fits(results)]
+    first = estimates[0]
+    effects = ", ".join(Effects.of(first.components).names)
+    levels = ", ".join(str(fit.tau) for fit in estimates if fit.tau is not None)
+    shocks = {"none": "", "cce": "cce()", "factors": f"factors({first.n_factors})"}[first.shocks]
+    clauses = [effects and f"fe({effects})", shocks, "mean_group()" * first.mean_group]
+    return filter(None, [*clauses, levels and f"quantile({levels})"])
