@@ -1,1 +1,1 @@
-"""Panels that mix cointegrating and spurious regressions (Trapani)."""
+"""Nonstationary panels, which may mix cointegrating and spurious regressions (Trapani)."""

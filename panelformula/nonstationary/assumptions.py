@@ -68,7 +68,7 @@ def _short_panel(estimate: NonstationaryEstimate) -> list[str]:
         return []
     return [
         f"The median unit has {length:g} periods. Below {_SHORT_PANEL}, many spurious units pass "
-        "for cointegrated and the cointegration test has almost no power."
+        "for cointegrated, so the spurious fraction is too low; see conf_int_spurious_fraction()."
     ]
 
 
@@ -139,6 +139,6 @@ def _slow_reversion(estimate: NonstationaryEstimate) -> list[str]:
         return []
     return [
         "The units classed as spurious seem to revert to their means, slowly. If they do, the "
-        "spurious fraction is too high and the cointegration test rejects too often; try "
-        "test_cointegration(lags=...) with a longer lag."
+        "spurious fraction is too high. To allow for slow reversion in the test, try "
+        "test_cointegration(half_life=...) with a longer half-life."
     ]

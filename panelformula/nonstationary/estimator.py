@@ -28,11 +28,10 @@ from panelformula.numerics.arrays import (
     Floats,
     Integers,
     combine,
-    inverse_root,
-    invert_gram,
     unit_cross_products,
 )
 from panelformula.numerics.kernels import bartlett_sum
+from panelformula.numerics.unit_regressions import regress_units, squares
 
 MIN_OBSERVATIONS = 12
 _MIN_PAIRS = 3
@@ -42,7 +41,7 @@ _SPURIOUS_RATIO = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class UnitRegressions:
+class UnitDepartures:
     """The pooled fit and each unit's departures from it, on evenly spaced periods."""
 
     mask: Booleans  # (N, T)
@@ -86,7 +85,7 @@ class UnitRegressions:
 class NonstationaryEstimate(Estimate):
     """The LSDV fit, with the spread of the slopes and the share of spurious regressions."""
 
-    units: UnitRegressions
+    units: UnitDepartures
     slope_variance: Floats  # (K, K)
     spurious_fraction: float
     long_run_variances: Floats  # (N,), of Δu
@@ -104,7 +103,7 @@ def fit_nonstationary(panel: PanelData) -> NonstationaryEstimate:
     resid = units.gls_resid()
     curves = units.variogram(resid)
     growth = variogram_slope(curves, units.horizons)
-    variances = np.einsum("nt,nt->n", resid, resid) / units.lengths
+    variances = squares(resid) / units.lengths
     spurious = 2 * variances > _SPURIOUS_RATIO * at_lags(curves, units.horizons // 2)
 
     gaps = units.ols_gaps - units.ols_gaps.mean(axis=0)
@@ -133,24 +132,42 @@ def unit_covariances(estimate: NonstationaryEstimate) -> Floats:
     )
 
 
+def with_innovations(estimate: NonstationaryEstimate) -> Estimate:
+    """Return the fit with ũ_t − ρ̂_i·ũ_(t−1) as residuals, which are stationary in every unit."""
+    panel, units = estimate.panel, estimate.units
+    resid, places = units.gls_resid(), panel.time.positions - panel.time.positions[0]
+    rho = autocorrelations(resid, units.mask)[:, None]
+    paired = np.pad(units.mask[:, 1:] & units.mask[:, :-1], ((0, 0), (1, 0)))[:, places]
+    shocks = (resid - rho * np.roll(resid, 1, axis=1))[:, places] * paired
+    shocks -= shocks.sum(axis=1, keepdims=True) / paired.sum(axis=1, keepdims=True) * paired
+    return Estimate(
+        panel=panel.keep(paired, "without an earlier residual"),
+        names=estimate.names,
+        params=estimate.params,
+        resid=shocks[:, paired.any(axis=0)],
+        components=estimate.components,
+        n_absorbed=estimate.n_absorbed,
+    )
+
+
 def long_run_variances(values: Floats, lengths: Integers, lags: int) -> Floats:
     """Return each unit's uncentred Bartlett variance: Trapani's (3.3) and (3.12)."""
     return bartlett_sum(values[..., None], lags)[:, 0, 0] / lengths
 
 
-def schwert_lags(units: UnitRegressions) -> int:
+def schwert_lags(units: UnitDepartures) -> int:
     """Return ⌈12(T/100)^¼⌉ for the median T_i."""
     return int(np.ceil(12 * (np.median(units.lengths) / 100) ** 0.25))
 
 
-def _usable_fit(panel: PanelData) -> tuple[Estimate, UnitRegressions]:
+def _usable_fit(panel: PanelData) -> tuple[Estimate, UnitDepartures]:
     """Fit, leaving out the units whose own regression or variogram does not exist."""
     _require_dense_axis(panel)
     notes: tuple[Note, ...] = ()
     while True:
         panel, short = _keep_units(panel, _long_enough(panel), "too short")
         pooled = fit_pooled(panel, Effects(entity=True))
-        units, identified = _regress_units(pooled)
+        units, identified = _departures(pooled)
         panel, degenerate = _keep_units(pooled.panel, identified, "degenerate")
         notes += short + pooled.notes + degenerate
         if not degenerate:
@@ -209,46 +226,46 @@ def _long_enough(panel: PanelData) -> Booleans:
     return (panel.unit_counts >= MIN_OBSERVATIONS) & (fewest >= _MIN_PAIRS)
 
 
-def _regress_units(pooled: Estimate) -> tuple[UnitRegressions, Booleans]:
-    """Return the units' regressions, and flag those that are identified and not exact."""
+def _departures(pooled: Estimate) -> tuple[UnitDepartures, Booleans]:
+    """Return each unit's departure from the pooled fit, and flag the usable units."""
     panel = pooled.panel
     assert pooled.scores is not None
     mask, x, resid = (
         _evenly_spaced(values, panel)
         for values in (panel.mask, pooled.scores.regressors, pooled.resid)
     )
-    gram = unit_cross_products(x, x)
-    root, ranks = inverse_root(gram)
-    inverse = root @ root.swapaxes(1, 2)
-    ols_gaps = (inverse @ unit_cross_products(x, resid[None]))[..., 0]
-    own = resid - combine(x, ols_gaps)
+    gram, fits = unit_cross_products(x, x), regress_units(resid[None], x)
+    ols_gaps, own = fits.coefs[..., 0], fits.resid[0]
 
     counts = panel.unit_counts[:, None]
     identified = (
-        (ranks == len(x))
+        (fits.rank == len(x))
         & (panel.unit_counts > len(x) + 2)
         & (np.einsum("nkk->nk", gram) > rounding_floor(panel.x, counts, "nk")).all(axis=1)
     )
     # The unit's residuals are found from the pooled ones, and so inherit their rounding.
     floor = rounding_floor(panel.y[None], counts, "nk") + rounding_floor(resid[None], counts, "nk")
-    identified &= np.einsum("nt,nt->n", own, own) > floor[:, 0]
+    identified &= squares(own) > floor[:, 0]
 
     gls_gaps = ols_gaps + _cochrane_orcutt(x, own, mask)
     sums = np.cumsum(x, axis=-1)
     walk_gram = unit_cross_products(sums, sums)
-    return UnitRegressions(mask, x, resid, gram, inverse, walk_gram, ols_gaps, gls_gaps), identified
+    units = UnitDepartures(mask, x, resid, gram, fits.inverse, walk_gram, ols_gaps, gls_gaps)
+    return units, identified
+
+
+def autocorrelations(values: Floats, mask: Booleans) -> Floats:
+    """Return each unit's least-squares AR(1) coefficient of (N, T) demeaned values."""
+    earlier = values[:, :-1] * mask[:, 1:]
+    return regress_units(values[None, :, 1:], earlier[None]).coefs[:, 0, 0]
 
 
 def _cochrane_orcutt(x: Floats, resid: Floats, mask: Booleans) -> Floats:
     """Return β̃_i − β̂_i after one Cochrane-Orcutt step (Trapani, footnote 1)."""
-    paired = mask[:, 1:] & mask[:, :-1]
-    earlier = resid[:, :-1] * paired
-    size = np.einsum("nt,nt->n", earlier, earlier)
-    rho = np.einsum("nt,nt->n", earlier, resid[:, 1:]) / np.where(size > 0, size, 1)
+    paired, rho = mask[:, 1:] & mask[:, :-1], autocorrelations(resid, mask)
     filtered = np.empty((len(x) + 1, *paired.shape))
     for values, out in zip([resid, *x], filtered, strict=True):
         np.subtract(values[:, 1:], rho[:, None] * values[:, :-1], out=out)
         out *= paired
         out -= out.sum(axis=1, keepdims=True) / paired.sum(axis=1, keepdims=True) * paired
-    moments = unit_cross_products(filtered[1:], filtered)
-    return (invert_gram(moments[..., 1:]) @ moments[..., :1])[..., 0]
+    return regress_units(filtered[:1], filtered[1:]).coefs[..., 0]

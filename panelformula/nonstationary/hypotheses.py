@@ -11,11 +11,11 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import EstimationError
 from panelformula.nonstationary.estimator import (
     NonstationaryEstimate,
-    UnitRegressions,
+    UnitDepartures,
     long_run_variances,
     schwert_lags,
 )
-from panelformula.nonstationary.published import printed_moments, shrinkage, solve_fourth_moments
+from panelformula.nonstationary.published import published_moments, shrinkage, solve_fourth_moments
 from panelformula.nonstationary.variogram import at_lags, variogram_slope
 from panelformula.numerics.arrays import invert_gram
 from panelformula.numerics.kernels import bartlett_sum
@@ -25,7 +25,7 @@ _COINTEGRATION = {"null": "every unit is cointegrated", "alternative": "some uni
 _DEPARTS = "This test departs from Trapani's, and rests on simulation, not proof."
 
 
-def variogram_statistic(units: UnitRegressions) -> float:
+def variogram_statistic(units: UnitDepartures) -> float:
     """Return z = Σ[δ_i'Q_iδ_i − s_i tr((Q_i⁻¹ − (ΣQ)⁻¹)G_i)] / √(2Σ s̄_i² tr (Q_i⁻¹G_i)²).
 
     s_i is the slope of the variogram of v̂. It centres on zero in a cointegrated unit, so the
@@ -81,14 +81,14 @@ def long_lag_test(estimate: NonstationaryEstimate, lag: int | None) -> Hypothesi
         title="Long-lag test of cointegration",
         method="long-lag",
         details={"lags": lag},
-        notes=(_DEPARTS,),
+        notes=(f"{_DEPARTS} It has little power with several regressors, or in short panels.",),
         **_COINTEGRATION,
     )
 
 
 def trapani_homogeneity_test(estimate: NonstationaryEstimate) -> HypothesisTest:
     """Return (3.23), or for one regressor (3.7) with the corrected (3.5), as in his section 4."""
-    units, moments = estimate.units, printed_moments(estimate)
+    units, moments = estimate.units, published_moments(estimate)
     squares = units.lengths**2
     excess = (moments.pooled_ssr - moments.fast * squares / 6).sum()
     if len(units.x) == 1:
@@ -98,8 +98,8 @@ def trapani_homogeneity_test(estimate: NonstationaryEstimate) -> HypothesisTest:
         title="Trapani's test of slope homogeneity",
         method="trapani",
         notes=(
-            "As printed, this test does not hold its level: it almost never rejects if some units "
-            'are cointegrated. Prefer method="variogram".',
+            "As published, this test does not hold its level: it almost never rejects if some "
+            'units are cointegrated. Prefer method="variogram".',
         ),
         **_HOMOGENEITY,
     )
@@ -111,7 +111,7 @@ def trapani_cointegration_test(estimate: NonstationaryEstimate) -> HypothesisTes
     The residuals cancel in λ̂† − b̂, which leaves Σ δ_i'W_iδ_i with W_i = Q_i − Q_iZQ_i and
     Σ Q_iZQ_i = ΣQ_i. For one regressor the variance uses (3.5), as in his section 4.
     """
-    units, variance = estimate.units, printed_moments(estimate).slope_variance
+    units, variance = estimate.units, published_moments(estimate).slope_variance
     if len(units.x) == 1:
         variance = variance / shrinkage(units)
     gram = units.gram
@@ -122,15 +122,15 @@ def trapani_cointegration_test(estimate: NonstationaryEstimate) -> HypothesisTes
     if np.einsum("nkl,nlk->", relative, relative) < 1e-16:
         raise EstimationError(
             "Trapani's cointegration test needs regressors whose variation differs between "
-            'units; these have the same in all. Use method="long-lag".'
+            "units; these have the same in all. Leave method unset."
         )
     return _upper_tail(
         terms.sum() / np.sqrt(deviations @ deviations),
         title="Trapani's test of cointegration",
         method="trapani",
         notes=(
-            "As printed, this test does not hold its level: it rejects a true null too often, "
-            'and has little power. Prefer method="long-lag".',
+            "As published, this test does not hold its level: it rejects a true null too often, "
+            "and has little power. Leave method unset.",
         ),
         **_COINTEGRATION,
     )

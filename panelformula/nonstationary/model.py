@@ -1,4 +1,4 @@
-"""Regressions with integrated variables."""
+"""The model of a nonstationary panel."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class NonstationaryPanel(PanelModel):
         self._method = check_choice("method", method, _ESTIMATORS)
         if Effects.named(effects) != _ENTITY:
             raise PanelError(
-                "The theory for integrated panels covers entity effects and no others. Write "
+                "The theory for nonstationary panels covers entity effects and no others. Write "
                 "fe(entity), or leave it out; for period effects, subtract period means from the "
                 "variables first."
             )
@@ -102,7 +102,7 @@ class NonstationaryPanel(PanelModel):
         options = CovarianceOptions(
             cov_type or "clustered",
             small_sample, None, bandwidth, replications, seed, n_jobs, cov_type is None,
-        ).checked(_COV_TYPES, "integrated variables", self._panel)  # fmt: skip
+        ).checked(_COV_TYPES, "a nonstationary panel", self._panel)  # fmt: skip
         estimate = _ESTIMATORS[self._method](self._panel)
         estimate = replace(estimate, notes=estimate.notes + check_assumptions(estimate))
         slopes = functools.partial(fit_pooled, effects=_ENTITY)

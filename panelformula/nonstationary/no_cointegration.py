@@ -1,11 +1,8 @@
-"""Residual unit-root tests, whose null is that no unit is cointegrated."""
+"""Kao's pooled test, whose null is that no unit is cointegrated."""
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from panelformula.diagnostics.outcome import HypothesisTest
@@ -15,9 +12,8 @@ from panelformula.nonstationary.variogram import lag_differences
 from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram
 from panelformula.numerics.kernels import bartlett_sum, newey_west_lags
 
-_NULL = "no unit is cointegrated"
-_INDEPENDENCE = "The p-value assumes independent units, and is unreliable if they share shocks."
-_MACKINNON_MAX_REGRESSORS = 5
+NULL = "no unit is cointegrated"
+INDEPENDENCE = "The p-value assumes independent units, and is unreliable if they share shocks."
 
 
 def kao_test(estimate: NonstationaryEstimate, lags: int | None) -> HypothesisTest:
@@ -28,7 +24,7 @@ def kao_test(estimate: NonstationaryEstimate, lags: int | None) -> HypothesisTes
     """
     estimate.panel.require_no_gaps("Kao's test")
     units, lags = estimate.units, 1 if lags is None else lags
-    _require_length(estimate, lags)
+    require_length(estimate, lags)
     # Given Δx, Δv̂ has the variance of Δy, and is free of its rounding.
     steps, paired = lag_differences(np.array([units.pooled_resid, *units.x]), units.mask)
     bandwidth, count = newey_west_lags(int(units.lengths.mean())), np.count_nonzero(paired)
@@ -45,55 +41,16 @@ def kao_test(estimate: NonstationaryEstimate, lags: int | None) -> HypothesisTes
         method="kao",
         statistic=float(statistic),
         pvalue=float(special.ndtr(statistic)),
-        null=_NULL,
+        null=NULL,
         alternative="every unit is cointegrated, with the same slopes",
         distribution="N(0, 1), lower tail",
         details={"lags": lags, "bandwidth": bandwidth},
-        notes=(_INDEPENDENCE,),
+        notes=(INDEPENDENCE,),
     )
 
 
-def engle_granger_test(estimate: NonstationaryEstimate, lags: int | None) -> HypothesisTest:
-    """Return statsmodels' Engle-Granger test for each unit, and Fisher's −2Σ log p_i."""
-    from statsmodels.tsa.adfvalues import mackinnonp
-    from statsmodels.tsa.stattools import adfuller
-
-    estimate.panel.require_no_gaps("The Engle-Granger test")
-    units = estimate.units
-    if len(units.x) > _MACKINNON_MAX_REGRESSORS:
-        raise EstimationError(
-            f"Engle-Granger p-values are tabulated for at most {_MACKINNON_MAX_REGRESSORS} "
-            f'regressors, not {len(units.x)}. Use fewer, or method="kao".'
-        )
-    _require_length(estimate, lags or 0)
-    rows = []
-    with warnings.catch_warnings():
-        # Newer statsmodels announce a result object; the leading fields stay the same.
-        warnings.simplefilter("ignore", FutureWarning)
-        for resid, seen in zip(units.ols_resid(), units.mask, strict=True):
-            series = resid[seen] / resid[seen].std()
-            t_ratio, _, used, *_ = adfuller(series, lags, "n", "aic" if lags is None else None)
-            rows.append((t_ratio, mackinnonp(t_ratio, "c", len(units.x) + 1), used))
-    table = pd.DataFrame(rows, estimate.panel.entities, ["statistic", "pvalue", "lags"])
-    statistic = -2 * float(np.log(np.maximum(table["pvalue"], np.finfo(float).tiny)).sum())
-    return HypothesisTest(
-        title="Engle-Granger tests of no cointegration, combined by Fisher's method",
-        method="engle-granger",
-        statistic=statistic,
-        pvalue=float(special.chdtrc(2 * len(table), statistic)),
-        null=_NULL,
-        alternative="some units are cointegrated",
-        distribution=f"chi2({2 * len(table)})",
-        details={"df": 2 * len(table)},
-        table=table,
-        notes=(
-            f"{(table['pvalue'] < 0.05).sum()} of {len(table)} units reject at 5%.",
-            _INDEPENDENCE,
-        ),
-    )
-
-
-def _require_length(estimate: NonstationaryEstimate, lags: int) -> None:
+def require_length(estimate: NonstationaryEstimate, lags: int) -> None:
+    """Refuse more lagged differences than the shortest unit can estimate."""
     shortest = int(estimate.units.lengths.min())
     if lags > (most := shortest // 2 - 2):
         raise EstimationError(

@@ -1,4 +1,4 @@
-"""Trapani's moment estimators of Σ_β and λ, as printed but for their misprints.
+"""Trapani's moment estimators of Σ_β and λ, as published but for their misprints.
 
 Where units differ in length, each T that stands for a unit's own length becomes T_i, and the
 bandwidths follow the average length.
@@ -13,7 +13,7 @@ import numpy as np
 from panelformula.data.panel import PanelData
 from panelformula.nonstationary.estimator import (
     NonstationaryEstimate,
-    UnitRegressions,
+    UnitDepartures,
     fit_nonstationary,
     long_run_variances,
 )
@@ -23,7 +23,7 @@ from panelformula.numerics.arrays import Floats, inverse_root, invert_gram
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The unit moments behind the printed estimators and tests."""
+    """The unit moments behind the published estimators and tests."""
 
     pooled_ssr: Floats  # (N,), Σ_t v̂²
     fast: Floats  # (N,), σ̃²: the long-run variance of Δũ with ⌊T^0.4⌋ lags
@@ -32,7 +32,7 @@ class Moments:
     slope_variance: Floats  # (K, K)
 
 
-def printed_moments(estimate: NonstationaryEstimate) -> Moments:
+def published_moments(estimate: NonstationaryEstimate) -> Moments:
     """Return the long-run variances of his section 4, and (3.1) or (3.27)."""
     estimate.panel.require_no_gaps('method="trapani"')
     units = estimate.units
@@ -51,11 +51,11 @@ def printed_moments(estimate: NonstationaryEstimate) -> Moments:
     return Moments(ssr, fast, slow, wide, variance)
 
 
-def with_printed_estimates(
+def with_published_estimates(
     estimate: NonstationaryEstimate, *, corrected: bool = False
 ) -> NonstationaryEstimate:
     """Put in Σ̂_β from (3.1) or (3.27), or from (3.5), and the λ̂ of (3.10) or (3.31) with it."""
-    units, moments = estimate.units, printed_moments(estimate)
+    units, moments = estimate.units, published_moments(estimate)
     variance = moments.slope_variance
     if corrected:
         variance = corrected_variance(units, variance)
@@ -69,23 +69,23 @@ def with_printed_estimates(
 
 
 def fit_trapani(panel: PanelData) -> NonstationaryEstimate:
-    """Return the LSDV slope with the printed estimates."""
-    return with_printed_estimates(fit_nonstationary(panel))
+    """Return the LSDV slope with the published estimates."""
+    return with_published_estimates(fit_nonstationary(panel))
 
 
-def solve_fourth_moments(units: UnitRegressions, target: Floats) -> Floats:
+def solve_fourth_moments(units: UnitDepartures, target: Floats) -> Floats:
     """Solve Σ_i Q_i Z Q_i = ``target`` for Z, which applies the inverse of his Γ̂₂ᵐ."""
     gram, root = _whitened(units)
     solution = invert_gram(_kronecker_sum(gram, gram)) @ (root.T @ target @ root).ravel()
     return root @ solution.reshape(target.shape) @ root.T
 
 
-def shrinkage(units: UnitRegressions) -> float:
+def shrinkage(units: UnitDepartures) -> float:
     """Return 1 − γ̂₂/(nγ̂₃²), the factor in (3.5), for one regressor."""
     return 1 - float((units.gram**2).sum() / units.gram.sum() ** 2)
 
 
-def corrected_variance(units: UnitRegressions, variance: Floats) -> Floats:
+def corrected_variance(units: UnitDepartures, variance: Floats) -> Floats:
     """Remove the bias of order 1/n that comes from estimating the mean slope: (3.5).
 
     With several regressors the same argument applies to (3.27). Once ΣQ_i is whitened to I,
@@ -94,15 +94,15 @@ def corrected_variance(units: UnitRegressions, variance: Floats) -> Floats:
     if len(variance) == 1:
         return variance / shrinkage(units)
     gram, root = _whitened(units)
-    squares, printed = gram @ gram, _kronecker_sum(gram, gram)
-    exact = printed + printed @ printed
+    squares, published = gram @ gram, _kronecker_sum(gram, gram)
+    exact = published + published @ published
     exact -= _kronecker_sum(squares, gram) + _kronecker_sum(gram, squares)
     back = root.T @ units.gram.sum(axis=0)
-    solution = np.linalg.lstsq(exact, printed @ (back @ variance @ back.T).ravel(), rcond=None)[0]
+    solution = np.linalg.lstsq(exact, published @ (back @ variance @ back.T).ravel(), rcond=None)[0]
     return root @ solution.reshape(variance.shape) @ root.T
 
 
-def _whitened(units: UnitRegressions) -> tuple[Floats, Floats]:
+def _whitened(units: UnitDepartures) -> tuple[Floats, Floats]:
     """Return R'Q_iR and R, where R'(ΣQ_i)R = I; Kronecker products square a condition number."""
     root, _ = inverse_root(units.gram.sum(axis=0))
     return root.T @ units.gram @ root, root

@@ -1,7 +1,8 @@
-"""Results of regressions with integrated variables."""
+"""Results of a nonstationary panel."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -10,37 +11,56 @@ import pandas as pd
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError, list_some, warn
-from panelformula.estimators.estimate import Note
-from panelformula.nonstationary import hypotheses, no_cointegration
+from panelformula.estimators.estimate import Estimate, Note
+from panelformula.nonstationary import engle_granger, hypotheses, intervals
 from panelformula.nonstationary.advice import (
     COINTEGRATION,
     NonstationaryDiagnosis,
     suggest_formulas,
 )
 from panelformula.nonstationary.assumptions import persistent_factor
-from panelformula.nonstationary.estimator import NonstationaryEstimate, unit_covariances
-from panelformula.nonstationary.published import with_printed_estimates
+from panelformula.nonstationary.estimator import (
+    NonstationaryEstimate,
+    unit_covariances,
+    with_innovations,
+)
+from panelformula.nonstationary.low_frequency import low_frequency_test
+from panelformula.nonstationary.no_cointegration import kao_test
+from panelformula.nonstationary.published import with_published_estimates
 from panelformula.numerics.arguments import check_choice, check_integer, check_number
 from panelformula.numerics.arrays import Floats
 from panelformula.results.advice import SLOPES, Diagnosis
 from panelformula.results.base import PanelResults
+from panelformula.results.diagnosed import ResidualTests
 
 _MOST_LISTED = 20
+#: Each test, and the options that it takes after the estimate.
+_COINTEGRATION_TESTS: dict[str, tuple[Callable[..., HypothesisTest], tuple[str, ...]]] = {
+    "low-frequency": (low_frequency_test, ("half_life",)),
+    "long-lag": (hypotheses.long_lag_test, ("lags",)),
+    "trapani": (hypotheses.trapani_cointegration_test, ()),
+    "kao": (kao_test, ("lags",)),
+    "engle-granger": (engle_granger.bootstrap_test, ("lags", "replications", "seed")),
+    "engle-granger-asymptotic": (engle_granger.asymptotic_test, ("lags",)),
+}
 _METHOD_NOTES = {
     "variogram": (
         "The slope variance and the spurious fraction come from variograms. They depart from "
         'Trapani\'s estimators, which nonstationary(method="trapani") gives.'
     ),
     "trapani": (
-        "As printed, Trapani's estimators are badly biased if some units are cointegrated: the "
+        "As published, Trapani's estimators are badly biased if some units are cointegrated: the "
         "slope variance down, and the spurious fraction up. Prefer nonstationary()."
     ),
 }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NonstationaryResults(PanelResults):
+class NonstationaryResults(ResidualTests, PanelResults):
     """The LSDV fit of a panel in which slopes may differ and some units may be spurious.
+
+    The tests of dependence use each unit's GLS residuals after an AR(1) filter, since random
+    walks are correlated by chance. ``test_unit_root`` uses the pooled residuals.
 
     Attributes
     ----------
@@ -86,6 +106,64 @@ class NonstationaryResults(PanelResults):
         values, entities = self._estimate.long_run_variances, self._estimate.panel.entities
         return pd.Series(values, index=entities, name="long_run_variances", copy=True)
 
+    def conf_int_slope_variance(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower (column 0) and upper (column 1) limits of each slope's variance.
+
+        The default is a χ² interval for the variance of the units' own slopes, with
+        Satterthwaite's degrees of freedom, less the noise that spurious errors put in them. With
+        ``method="trapani"`` it is his Theorem 7, for one regressor, which warns. Limits below
+        zero are set to zero.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.trapani(slope_variance=0.25)
+        >>> results = pfm.panel("y ~ x | nonstationary()", data).fit()
+        >>> low, high = results.conf_int_slope_variance().loc["x"]
+        >>> low < 0.25 < high
+        True
+        """
+        self._require_slopes("conf_int_slope_variance")
+        limits = self._limits(intervals.slope_variance, intervals.trapani_slope_variance, alpha)
+        return pd.DataFrame(np.maximum(limits, 0), index=list(self._estimate.names))
+
+    def conf_int_spurious_fraction(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the lower and upper limits of λ, the share of spurious units.
+
+        The default counts the units whose slowest movements look like a random walk's, and
+        allows for the known rates of wrong classes; as in `test_cointegration`, cointegrated
+        errors have a half-life of at most a tenth of the sample. It does not use the estimate,
+        which errs low, and can lie above it. With ``method="trapani"`` it inverts his Theorem 8,
+        √n(λ̂ − λ) → N(0, 4λ/5), which assumes equal slopes, and warns.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.trapani(spurious_fraction=0.5)
+        >>> results = pfm.panel("y ~ x | nonstationary()", data).fit()
+        >>> low, high = results.conf_int_spurious_fraction()
+        >>> 0 < low < 0.5 < high < 1
+        True
+        """
+        limits = self._limits(intervals.spurious_fraction, intervals.trapani_fraction, alpha)
+        low, high = np.clip(limits, 0, 1)
+        return float(low), float(high)
+
+    def _limits(self, default: intervals.Rule, published: intervals.Rule, alpha: float) -> Floats:
+        check_number("alpha", alpha, 0, 1)
+        if self.method != "trapani":
+            return default(self._estimate, alpha)
+        limits = published(self._estimate, alpha)
+        warn(
+            "As published, Trapani's intervals cover too rarely if some units are cointegrated, "
+            "since his estimates are then biased. Prefer nonstationary().",
+            InferenceWarning,
+        )
+        return limits
+
+    def _innovations(self) -> Estimate:
+        return with_innovations(self._estimate)
+
     def _unit_estimates(self) -> tuple[Floats, Floats]:
         estimate = self._estimate
         return estimate.params + estimate.units.ols_gaps, unit_covariances(estimate)
@@ -118,7 +196,7 @@ class NonstationaryResults(PanelResults):
         self._require_slopes("bias_corrected")
         return replace(
             self,
-            _estimate=with_printed_estimates(self._estimate, corrected=True),
+            _estimate=with_published_estimates(self._estimate, corrected=True),
             correction="analytical, of the slope variance only",
             uncorrected=self,
         )
@@ -147,20 +225,39 @@ class NonstationaryResults(PanelResults):
         return self._cautioned(hypotheses.variogram_test(self._estimate))
 
     def test_cointegration(
-        self, method: str | None = None, *, lags: int | None = None
+        self,
+        method: str | None = None,
+        *,
+        lags: int | None = None,
+        half_life: float | None = None,
+        replications: int | None = None,
+        seed: int = 0,
     ) -> HypothesisTest:
         """Test for cointegration, whether or not the slopes differ.
 
         Parameters
         ----------
-        method : {"long-lag", "trapani", "kao", "engle-granger"}, optional
-            The null of the first two is that every unit is cointegrated. The default tests the
-            residuals' autocovariance at a long lag; Trapani's (3.14) and (3.24) do not hold
-            their level, and warn. The null of the others is that no unit is: Kao's (1999)
-            pooled ADF test, and a test for each unit, in ``table``. They need independent units.
+        method : str, optional
+            The default is "low-frequency", or "long-lag" if ``lags`` is given. The null of the
+            first three is that every unit is cointegrated, and of the others that none is.
+
+            - "low-frequency": each unit's likelihood ratio for a random walk against an AR(1),
+              from its first cosine averages (after Müller and Watson 2008), in ``table``.
+            - "long-lag": the residuals' autocovariance at a long lag.
+            - "trapani": his (3.14) and (3.24), which do not hold their level, and warn.
+            - "kao": Kao's (1999) pooled ADF test. It needs equal slopes and independent units.
+            - "engle-granger": an ADF test for each unit, in ``table``, combined by Fisher's
+              method, with p-values from a wild bootstrap.
+            - "engle-granger-asymptotic": the same with MacKinnon's p-values, as in statsmodels.
+              It rejects too often in short panels, and warns there.
         lags : int, optional
             The long lag, by default ⌈√(2T)⌉; or the lagged differences in the ADF regressions,
             by default one for Kao and chosen by AIC for Engle-Granger.
+        half_life : float, optional
+            For "low-frequency": the slowest reversion, in periods, that counts as cointegration.
+            The default is a tenth of the median unit's length.
+        replications, seed : int, optional
+            For the bootstrap of "engle-granger"; the default is 399 draws.
 
         Examples
         --------
@@ -169,20 +266,21 @@ class NonstationaryResults(PanelResults):
         >>> pfm.panel("y ~ x | nonstationary()", data).fit().test_cointegration().pvalue < 0.01
         True
         """
-        tests = {
-            "long-lag": hypotheses.long_lag_test,
-            "kao": no_cointegration.kao_test,
-            "engle-granger": no_cointegration.engle_granger_test,
-        }
-        method = check_choice("method", method or "long-lag", (*tests, "trapani"))
-        if method == "trapani":
-            if lags is not None:
-                raise PanelError('lags= does not go with method="trapani"; remove it.')
-            self._require_slopes("Trapani's test_cointegration")
-            return self._cautioned(hypotheses.trapani_cointegration_test(self._estimate))
+        default = "low-frequency" if lags is None or half_life is not None else "long-lag"
+        method = check_choice("method", method or default, _COINTEGRATION_TESTS)
+        test, accepted = _COINTEGRATION_TESTS[method]
+        options = {"lags": lags, "half_life": half_life, "replications": replications}
+        for name, value in options.items():
+            if value is not None and name not in accepted:
+                raise PanelError(f'{name}= does not go with method="{method}"; remove it.')
         if lags is not None:
-            lags = check_integer("lags", lags, minimum=int(method == "long-lag"))
-        return self._cautioned(tests[method](self._estimate, lags))
+            check_integer("lags", lags, minimum=int(method == "long-lag"))
+        if half_life is not None:
+            check_number("half_life", half_life, 0, float(self._estimate.units.lengths.max()))
+        if method == "trapani":
+            self._require_slopes("Trapani's test_cointegration")
+        options["seed"] = check_integer("seed", seed)
+        return self._cautioned(test(self._estimate, *(options[name] for name in accepted)))
 
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
         """Run the default tests, and suggest the formulas to try next.

@@ -24,7 +24,8 @@ def parity(formula):
 def test_parity_defaults():
     with pytest.warns(pfm.InferenceWarning, match="persistent factor"):
         results = parity("ls ~ lp | nonstationary()")
-    homogeneity, cointegration = results.test_slope_homogeneity(), results.test_cointegration()
+    homogeneity = results.test_slope_homogeneity()
+    cointegration = results.test_cointegration("long-lag")
     found = (
         results.params["lp"],
         results.slope_variance,
@@ -38,7 +39,7 @@ def test_parity_defaults():
     assert "AUS, AUT" in str(results.summary())
 
 
-def test_parity_as_printed():
+def test_parity_as_published():
     results = parity(f"ls ~ lp | {TRAPANI}").bias_corrected()
     found = [results.slope_variance, results.spurious_fraction]
     for test in (results.test_slope_homogeneity, results.test_cointegration):
@@ -51,13 +52,15 @@ def test_parity_as_printed():
 
 
 def statistics(data):
-    default, printed = fit(data, "x1 + x2"), fit(data, "x1 + x2", TRAPANI)
+    default, published = fit(data, "x1 + x2"), fit(data, "x1 + x2", TRAPANI)
     values = [*default.tvalues, *(default.unit_params / default.unit_bse).mean()]
-    for results in (default, printed, printed.bias_corrected()):
+    for results in (default, published, published.bias_corrected()):
         scale = np.outer(results.bse, results.bse)
         values += [results.spurious_fraction, *(results.slope_variance / scale).to_numpy().flat]
     values += [default.test_slope_homogeneity(m).statistic for m in ("variogram", "trapani")]
-    methods = ("long-lag", "trapani", "kao", "engle-granger")
+    methods = ("low-frequency", "long-lag", "trapani", "kao", "engle-granger")
+    values += [*default.conf_int_spurious_fraction(), default.test_cross_dependence().statistic]
+    values += [*(default.conf_int_slope_variance()[1] / default.bse**2)]
     return values + [default.test_cointegration(method).statistic for method in methods]
 
 
@@ -109,7 +112,7 @@ def test_one_variable_alone():
     noise = fit(data.assign(y=data["y"] - data["x"]), "0")
     assert walk.spurious_fraction > 0.9
     assert noise.spurious_fraction == 0
-    assert noise.test_cointegration("engle-granger").pvalue < 1e-6
+    assert noise.test_cointegration("engle-granger").pvalue == 1 / 400
     assert fit(data, "1", TRAPANI).spurious_fraction > 0.3
     with pytest.raises(pfm.PanelError, match="no regressor"):
         walk.test_slope_homogeneity()
@@ -174,7 +177,7 @@ def test_gaps_are_refused_where_the_method_needs_whole_series():
         (lambda d: fit(d, clause="nonstationary() | fe(entity, trend)"), "entity effects and no"),
         (lambda d: fit(d, clause="nonstationary(method='trapni')"), "Did you mean 'trapani'"),
         (lambda d: fit(d, "x + lag(y)"), "static relation"),
-        (lambda d: fit(d, cov_type="robust"), "not valid for integrated"),
+        (lambda d: fit(d, cov_type="robust"), "not valid for a nonstationary panel"),
         (lambda d: fit(d.loc[[1]]), "needs two units"),
         (lambda d: fit(d.query("time < 10")), "fewer than 12 observations"),
         (lambda d: fit(d.rename(index={60: 10**9}, level="time")), "one period in 4"),
@@ -183,6 +186,10 @@ def test_gaps_are_refused_where_the_method_needs_whole_series():
         (lambda d: fit(d).test_cointegration(lags=60), "60 periods apart"),
         (lambda d: fit(d).test_cointegration("kao", lags=40), "at most 28"),
         (lambda d: fit(d).test_cointegration("trapani", lags=2), "does not go with"),
+        (lambda d: fit(d).test_cointegration(lags=2, half_life=3), "lags= does not go with"),
+        (lambda d: fit(d).test_cointegration(half_life=100), r"in \(0, 60\)"),
+        (lambda d: fit(d).test_cointegration("engle-granger", replications=5), "at least 19"),
+        (lambda d: fit(d, "x + I(x**2)", TRAPANI).conf_int_slope_variance(), "one regressor"),
         (
             lambda d: fit(d.assign(x=np.tile(d["x"][1], 5))).test_cointegration("trapani"),
             "same in all",

@@ -109,7 +109,7 @@ def test_defaults(k, shape):
         hat = design @ np.linalg.pinv(design)
         bias += bartlett(resid, lags) / len(u.y) * hat[u.pairs(lag)].sum()
     expected = (products.sum() + bias) / np.sqrt(bartlett(products, lags))
-    assert results.test_cointegration().statistic == pytest.approx(expected)
+    assert results.test_cointegration("long-lag").statistic == pytest.approx(expected)
 
 
 def long_run_variances(units):
@@ -117,7 +117,7 @@ def long_run_variances(units):
     return [np.array([bartlett(np.diff(u.gls_resid), h) / T for u in units]) for h in bandwidths]
 
 
-def test_printed_formulas_for_one_regressor():
+def test_published_formulas_for_one_regressor():
     data = pfm.simulate.trapani(N, T)
     results, (units, beta, pooled) = fit(data, "trapani", small_sample=False), split(data)
     fast, slow, wide = long_run_variances(units)
@@ -146,7 +146,7 @@ def test_printed_formulas_for_one_regressor():
     assert results.test_cointegration("trapani").statistic == pytest.approx(cointegration)
 
 
-def test_printed_formulas_for_several_regressors():
+def test_published_formulas_for_several_regressors():
     data = pfm.simulate.trapani(N, T, n_regressors=2)
     results, (units, beta, pooled) = fit(data, "trapani", small_sample=False), split(data)
     fast, slow, wide = long_run_variances(units)
@@ -183,15 +183,15 @@ def test_correction_for_several_regressors_is_unbiased_given_the_regressors():
         n, 30, n_regressors=2, slope_variance=0, error_variance=1e-2, common_factors=False
     )
     entity = data.index.get_level_values("entity")
-    printed = corrected = 0
+    published = corrected = 0
     for unit in range(1, n + 1):
         for direction in root.T:
             signal = (entity == unit) * (data[["x1", "x2"]] @ direction)
             results = fit(data.assign(y=data["y"] + 1e4 * signal), "trapani")
-            printed += results.slope_variance.to_numpy() / 1e8
+            published += results.slope_variance.to_numpy() / 1e8
             corrected += results.bias_corrected().slope_variance.to_numpy() / 1e8
     assert corrected == pytest.approx(root @ root.T, rel=1e-3)
-    assert printed != pytest.approx(root @ root.T, rel=0.1)
+    assert published != pytest.approx(root @ root.T, rel=0.1)
 
 
 @pytest.mark.parametrize("lags", [0, 2])
@@ -215,7 +215,7 @@ def test_kao(lags):
 @pytest.mark.parametrize("lags", [None, 2])
 def test_engle_granger_agrees_with_statsmodels(lags):
     data = staggered(pfm.simulate.trapani(N, T, n_regressors=2))
-    test = fit(data).test_cointegration("engle-granger", lags=lags)
+    test = fit(data).test_cointegration("engle-granger-asymptotic", lags=lags)
     options = {} if lags is None else {"maxlag": lags, "autolag": None}
     expected = np.array(
         [tuple(coint(f["y"], f[["x1", "x2"]], **options))[:2] for _, f in data.groupby("entity")]
