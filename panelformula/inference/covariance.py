@@ -16,7 +16,7 @@ from panelformula.estimators.least_squares import unit_fits
 from panelformula.estimators.screening import centre
 from panelformula.inference.bootstrap import bootstrap_params
 from panelformula.inference.clusters import Clusters
-from panelformula.inference.leave_out import leave_out_changes
+from panelformula.inference.leave_out import downdated_changes, leave_out_changes
 from panelformula.inference.leverage import is_rounding_error, measure_support
 from panelformula.inference.wild import WILD_DRAWS, WildBootstrap
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
@@ -181,17 +181,21 @@ def corrected_covariance(
 ) -> Covariance:
     """Return the covariance after a bias correction, given the fit ``before`` it.
 
-    The jackknife is not repeated: the clustered errors widen as much as it widened them before.
+    With scores, the jackknife is not repeated: the clustered errors widen as much as it widens
+    those of the fit before. The default widens them so too, since a correction adds to leverage.
     """
-    if options.cov_type != "jackknife" or estimate.scores is None:
+    plain, earlier = before
+    is_widened = options.cov_type == "jackknife" or (options.is_default and not options.cluster)
+    if not is_widened or estimate.scores is None or plain.scores is None:
         return estimate_covariance(estimate, options, estimator, panel)
-    plain, jackknifed = _clustered(before[0], options).errors, before[1]
-    widening = np.divide(jackknifed.errors, plain, out=np.ones_like(plain), where=plain > 0)
-    clustered = _clustered(estimate, options)
+    if options.cov_type != "jackknife":
+        changes = downdated_changes(plain, plain.scores, Clusters.named(plain.panel, "entity"))
+        earlier = jackknife_covariance(changes, options)
+    errors, clustered = _clustered(plain, options).errors, _clustered(estimate, options)
+    widening = np.divide(earlier.errors, errors, out=np.ones_like(errors), where=errors > 0)
     matrix = clustered.matrix * np.outer(widening, widening)
-    return with_support(
-        replace(clustered, matrix=matrix, label=_jackknife_label(options)), estimate
-    )
+    label = f"{clustered.label}, widened as by the jackknife"
+    return with_support(replace(clustered, matrix=matrix, label=label), estimate)
 
 
 def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
@@ -219,12 +223,8 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
 
 def jackknife_covariance(changes: Floats, options: CovarianceOptions) -> Covariance:
     """Return (G − 1)/G Σ (β̂ − β̂_g)(β̂ − β̂_g)', from the changes as each cluster is left out."""
-    count, label = len(changes), _jackknife_label(options)
+    count, label = len(changes), f"jackknife by {options.cluster or 'entity'}"
     return _scaled(changes.T @ changes * (count - 1) / count, options, label, 1, count - 1)
-
-
-def _jackknife_label(options: CovarianceOptions) -> str:
-    return f"jackknife by {options.cluster or 'entity'}"
 
 
 def bootstrap_covariance(draws: Floats, options: CovarianceOptions, n_units: int) -> Covariance:

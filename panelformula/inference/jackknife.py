@@ -73,19 +73,24 @@ def refit_half(estimator: Callable[[PanelData], Fit], half: PanelData) -> Fit:
         raise EstimationError(f"The jackknife cannot fit a half of the panel. {error}") from error
 
 
-def combine_halves(estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
-    """Combine the estimates and, with the same weights, their influence terms cell by cell.
-
-    The halves' noise does not vanish in panels of ordinary size, so the full fit's variance
-    would be too small for the corrected estimate.
-    """
+def weighted_fits(estimate: Estimate, parts: Sequence[Estimate]) -> list[tuple[float, Estimate]]:
+    """Pair the full fit and then its halves with their weights in the jackknife."""
     for part in parts:
         if lost := [name for name in estimate.names if name not in part.names]:
             raise EstimationError(
                 f"The jackknife cannot identify {', '.join(lost)} in a half of the panel. Drop "
                 "the term, or do without the jackknife."
             )
-    fits = [(1 + len(parts) / 2, estimate), *((-0.5, part) for part in parts)]
+    return [(1 + len(parts) / 2, estimate), *((-0.5, part) for part in parts)]
+
+
+def combine_halves(estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
+    """Combine the estimates and, with the same weights, their influence terms cell by cell.
+
+    The halves' noise does not vanish in panels of ordinary size, so the full fit's variance
+    would be too small for the corrected estimate.
+    """
+    fits = weighted_fits(estimate, parts)
     if estimate.mean_group:
         corrected = _combine_units(estimate, fits)
     else:

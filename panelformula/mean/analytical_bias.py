@@ -14,6 +14,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.least_squares import with_params
 from panelformula.estimators.screening import centre
+from panelformula.inference.iterated import correct_iteratively
 from panelformula.numerics.arrays import Floats, cross_products, inverse_root, invert_gram
 from panelformula.numerics.projection import orthonormalise, project, unit_grams
 
@@ -28,6 +29,13 @@ def default_feedback_lags(panel: PanelData) -> int:
 def analytically_corrected(panel: PanelData, estimator: Estimator, lags: int) -> Estimate:
     """Fit and correct in one step, so that the bootstrap can resample the two together."""
     return correct_analytically(estimator(panel), lags)
+
+
+def correct_dynamic_mean(estimate: Estimate) -> Estimate:
+    """Apply the iterated correction, and with factors remove B/N and C/T as well."""
+    if estimate.mean_group or not estimate.n_factors:
+        return correct_iteratively(estimate)
+    return correct_iteratively(estimate, correct_analytically(estimate, 0).params - estimate.params)
 
 
 def correct_analytically(estimate: Estimate, lags: int) -> Estimate:
@@ -64,7 +72,7 @@ def _truncation_notes(estimate: Estimate, lags: int) -> tuple[Note, ...]:
         return ()
     text = (
         f"The response is persistent (its lags sum to {persistence:.2f}), so the analytical "
-        'correction leaves part of the bias; compare method="jackknife".'
+        'correction leaves part of the bias; use method="iterated".'
     )
     return (Note(text, InferenceWarning),)
 

@@ -14,6 +14,7 @@ from panelformula.estimators.interactive import (
     pooled_effects,
 )
 from panelformula.inference.covariance import COV_TYPES, CovarianceOptions, estimate_covariance
+from panelformula.inference.iterated import with_bias_notes
 from panelformula.mean.results import LeastSquaresResults
 from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.results.model import Endog, Exog, PanelModel
@@ -89,6 +90,7 @@ class MeanModel(PanelModel):
         if choice is not None:
             estimate = replace(estimate, notes=choice.notes + estimate.notes)
         covariance = estimate_covariance(estimate, options, estimator, self._panel)
+        covariance = with_bias_notes(covariance, estimate)
         return self._deliver(
             LeastSquaresResults(self, estimate, covariance, _estimator=estimator, _choice=choice)
         )

@@ -14,14 +14,17 @@ from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.least_squares import unit_fits
+from panelformula.inference.iterated import choose_correction, fit_and_correct
 from panelformula.mean import specification
 from panelformula.mean.analytical_bias import (
     analytically_corrected,
     correct_analytically,
+    correct_dynamic_mean,
     default_feedback_lags,
 )
-from panelformula.numerics.arguments import check_choice, check_integer
+from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Floats
+from panelformula.numerics.projection import orthonormalise
 from panelformula.results.diagnosed import ResidualTests
 from panelformula.results.regression import RegressionResults
 
@@ -46,13 +49,18 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
     @property
     def _is_centred(self) -> bool:
-        return bool(self.effects) or INTERCEPT in self._estimate.names
+        """Whether the model holds a constant, if only as a sum of dummies."""
+        if self.effects or INTERCEPT in self._estimate.names:
+            return True
+        panel = self._estimate.panel
+        columns = orthonormalise(panel.x[:, panel.mask].T)[0]
+        return bool(np.sum(columns.sum(axis=0) ** 2) > panel.nobs * (1 - 1e-12))
 
     @property
     def rsquared(self) -> float:
         """The share of the response's variation that the whole fit explains.
 
-        As in statsmodels, the variation is about zero if there is no intercept or effect.
+        As in statsmodels, the variation is about zero if the model holds no constant.
         """
         y = self._estimate.panel.y[self._estimate.panel.mask]
         return self._explained(y - y.mean() * self._is_centred)
@@ -87,15 +95,18 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         Parameters
         ----------
-        method : {"analytical", "jackknife"}, optional
-            The default is analytical for pooled fits with factors, and else the jackknife.
-            The analytical correction is β̂ − B/N − C/T (Kapetanios, Serlenga and Shin 2023,
-            section 9), with Moon and Weidner's (2017) term for predetermined regressors. The
-            jackknife is 2β̂ − (β̂₁ + β̂₂)/2 over halves in time (Dhaene and Jochmans 2015); with
-            factors it halves the units too.
+        method : {"iterated", "analytical", "jackknife"}, optional
+            The default is iterated in a dynamic model. Otherwise it is analytical for pooled
+            fits with least-squares factors, and else the jackknife. The iterated correction
+            solves β = β̂ − bias(β), with the bias that the model's own dynamics imply (Dhaene
+            and Jochmans 2016; De Vos and Everaert 2021). The analytical correction is
+            β̂ − B/N − C/T (Kapetanios, Serlenga and Shin 2023, section 9), with Moon and
+            Weidner's (2017) term for predetermined regressors. The jackknife is
+            2β̂ − (β̂₁ + β̂₂)/2 over halves in time (Dhaene and Jochmans 2015); with factors it
+            halves the units too.
         bandwidth : int, optional
-            The last lag in Moon and Weidner's term. The default is ⌈T^(1/3)⌉ + 1 if the
-            response's past is a regressor, and else 0; give it for other feedback.
+            The last lag in Moon and Weidner's term. The default is ⌈T^(1/3)⌉ + 1 if a lagged
+            dependent variable is a regressor, and else 0; give it for other feedback.
 
         Examples
         --------
@@ -108,16 +119,25 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         self._refuse_second_correction()
         estimate, options = self._estimate, self._covariance.options
         has_formula = not estimate.mean_group and estimate.shocks != "cce"
-        if method is None:
-            method = "analytical" if has_formula and estimate.shocks == "factors" else "jackknife"
-        if check_choice("method", method, ("analytical", "jackknife")) == "jackknife":
+        others = ["jackknife", "analytical"]
+        if has_formula and estimate.shocks == "factors":
+            if bandwidth is not None or not estimate.robust_factors:
+                others.reverse()
+            method = method or (None if bandwidth is None else "analytical")
+        method = choose_correction(estimate, method, others)
+        if method != "analytical":
             if bandwidth is not None:
-                raise PanelError('bandwidth= goes with method="analytical", not the jackknife.')
+                raise PanelError(f'bandwidth= goes with method="analytical", not {method!r}.')
             # These two have no form in terms of the combined influence terms.
             nearest = {"unadjusted": "robust", "nonparametric": "clustered"}
             if not estimate.mean_group:
                 options = replace(options, cov_type=nearest.get(options.cov_type, options.cov_type))
-            return self._jackknifed(options)
+            if method == "jackknife":
+                return self._jackknifed(options)
+            both = functools.partial(
+                fit_and_correct, estimator=self._estimator, correction=correct_dynamic_mean
+            )
+            return self._corrected(method, correct_dynamic_mean(estimate), both, options)
         if not has_formula:
             raise PanelError(
                 'CCE and mean-group fits have no analytical correction; use "jackknife".'

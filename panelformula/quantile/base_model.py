@@ -13,6 +13,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.interactive import MAX_ITER, pooled_effects
 from panelformula.inference.covariance import CovarianceOptions
+from panelformula.inference.iterated import with_bias_notes
 from panelformula.numerics.arguments import check_flag, check_integer, check_number
 from panelformula.quantile import shocks
 from panelformula.quantile.cautions import missing_effect_notes
@@ -139,7 +140,7 @@ class QuantileModel(PanelModel):
             fits[tau] = QuantileResults(
                 self,
                 estimate,
-                covariance,
+                with_bias_notes(covariance, estimate),
                 _estimator=family.at(tau),
                 _choice=choice,
                 _family=family,

@@ -18,11 +18,13 @@ from panelformula.inference.covariance import (
     corrected_covariance,
     estimate_covariance,
 )
+from panelformula.inference.iterated import ITERATED, correct_iteratively, with_remainder
 from panelformula.inference.jackknife import combine_halves, halves, refit_half
 from panelformula.inference.wild import WildBootstrap
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.cautions import kernel_notes
 from panelformula.quantile.estimator import QuantileEstimator
+from panelformula.quantile.scores import refined_densities, relative_scales
 
 #: Fits every quantile of a model at once.
 JointEstimator: TypeAlias = Callable[[PanelData], list[Estimate]]
@@ -53,8 +55,12 @@ def joint_covariance(
     estimator: JointEstimator,
     panel: PanelData,
     before: Sequence[Fit] | None = None,
+    remainder: bool = False,
 ) -> tuple[Floats, list[Covariance]]:
-    """Return the covariance of all coefficients, quantile by quantile, and its diagonal blocks."""
+    """Return the covariance of all coefficients, quantile by quantile, and its diagonal blocks.
+
+    After a correction, ``before`` holds the earlier fits; ``remainder`` adds `with_remainder`.
+    """
     stacked = functools.partial(_fit_stacked, estimator)
     is_refitted = options.cov_type == "jackknife" and estimates[0].scores is None
     if options.cov_type == "bootstrap" or is_refitted:
@@ -73,32 +79,28 @@ def joint_covariance(
         )
         for place, estimate in enumerate(estimates)
     ]
+    if remainder and before is not None:
+        own = list(map(with_remainder, own, estimates, (fit for fit, _ in before)))
     if len(estimates) == 1:
         return own[0].matrix, own
-    # The influence terms give the correlations, and each quantile keeps its own variances.
+    # The influence terms give the correlations, and each quantile keeps its own block.
     if options.cov_type in ("jackknife", "wild-bootstrap"):
         options = replace(options, cov_type="clustered", replications=None)
     joint = estimate_covariance(_stack(estimates), options, stacked, panel)
-    wanted, found = np.concatenate([np.diag(part.matrix) for part in own]), np.diag(joint.matrix)
-    scale = np.sqrt(np.divide(wanted, found, out=np.zeros_like(found), where=found > 0))
-    matrix = joint.matrix * np.outer(scale, scale)
-    edges = np.cumsum([0, *(len(part.matrix) for part in own)])
-    if options.cov_type == "clustered" and own[0].options.cov_type == "jackknife":
-        matrix = _with_blocks(matrix, [part.matrix for part in own], edges)
-    return matrix, own
+    return _with_blocks(joint.matrix, [part.matrix for part in own]), own
 
 
-def _with_blocks(matrix: Floats, blocks: Sequence[Floats], edges: Floats) -> Floats:
+def _with_blocks(matrix: Floats, blocks: Sequence[Floats]) -> Floats:
     """Transform each quantile's coefficients, so that the diagonal blocks become ``blocks``."""
-    missing, matrix = np.isnan(matrix), np.nan_to_num(matrix)
-    maps = []
-    for block, start in zip(blocks, edges, strict=False):
-        span = slice(start, start + len(block))
-        scale = np.sqrt(np.maximum(np.diag(matrix)[span], 1e-300))
+    matrix, maps, start = np.nan_to_num(matrix), [], 0
+    for block in blocks:
+        span = slice(start, start := start + len(block))
+        scale = np.sqrt(np.diag(matrix)[span])
+        scale[scale == 0] = 1
         old, new = (np.nan_to_num(m) / np.outer(scale, scale) for m in (matrix[span, span], block))
-        maps.append(scale[:, None] * (_root(new) @ np.linalg.pinv(_root(old))) / scale)
-    whole = block_diag(*maps)
-    return np.where(missing, np.nan, whole @ matrix @ whole.T)
+        maps.append(scale[:, None] * (_root(new) @ np.linalg.pinv(_root(old), 1e-7)) / scale)
+    whole, missing = block_diag(*maps), np.isnan(np.concatenate(list(map(np.diag, blocks))))
+    return np.where(missing[:, None] | missing, np.nan, whole @ matrix @ whole.T)
 
 
 def _root(matrix: Floats) -> Floats:
@@ -155,7 +157,7 @@ def _stack(estimates: Sequence[Estimate]) -> Estimate:
 
 
 def jackknife_quantiles(
-    estimates: Sequence[Estimate], estimator: QuantileEstimator, seed: int
+    estimates: Sequence[Estimate], estimator: JointEstimator, seed: int
 ) -> list[Estimate]:
     """Correct every quantile on the same halves, each of which has one first step."""
     parts = [refit_half(estimator, half) for half in halves(estimates[0], seed)]
@@ -165,8 +167,50 @@ def jackknife_quantiles(
     ]
 
 
-def jackknifed_quantiles(
-    panel: PanelData, estimator: QuantileEstimator, seed: int
-) -> list[Estimate]:
+def jackknifed_quantiles(panel: PanelData, estimator: JointEstimator, seed: int) -> list[Estimate]:
     """Fit and correct in one step, so that the bootstrap can resample the two together."""
     return jackknife_quantiles(estimator(panel), estimator, seed)
+
+
+def correct_dynamic_quantile(estimate: Estimate) -> Estimate:
+    """Apply the iterated correction; a mean group's check loss over its density stands for σ²."""
+    if not estimate.mean_group:
+        return correct_iteratively(estimate)
+    assert estimate.tau is not None
+    resid, mask = estimate.resid, estimate.panel.mask
+    scales = relative_scales(resid, mask)
+    density = (refined_densities(resid, mask, estimate.tau) * scales[:, None])[mask].mean()
+    losses = (resid * (estimate.tau - (resid < 0))).sum(axis=1)
+    return correct_iteratively(estimate, losses=losses * scales / density)
+
+
+def iterated_quantiles(panel: PanelData, estimator: JointEstimator) -> list[Estimate]:
+    """Fit and correct in one step, so that the bootstrap can resample the two together."""
+    return [correct_dynamic_quantile(estimate) for estimate in estimator(panel)]
+
+
+def corrected_quantiles(
+    before: Sequence[Fit],
+    method: str,
+    family: QuantileEstimator,
+    panel: PanelData,
+) -> tuple[list[Estimate], Floats, list[Covariance]]:
+    """Correct some of a model's quantiles; return them, the joint covariance and its blocks."""
+    plain, options = [estimate for estimate, _ in before], before[0][1].options
+    wanted = tuple(estimate.tau for estimate in plain if estimate.tau is not None)
+    if not family.is_joint:
+        family = replace(family, quantiles=wanted)
+    estimator = functools.partial(_fit_some, family, [family.quantiles.index(t) for t in wanted])
+    if method == ITERATED:
+        estimates = list(map(correct_dynamic_quantile, plain))
+        refit = functools.partial(iterated_quantiles, estimator=estimator)
+    else:
+        estimates = jackknife_quantiles(plain, estimator, options.seed)
+        refit = functools.partial(jackknifed_quantiles, estimator=estimator, seed=options.seed)
+    found = joint_covariance(estimates, options, refit, panel, before, method == ITERATED)
+    return list(map(family.refit_components, estimates)), *found
+
+
+def _fit_some(family: QuantileEstimator, places: Sequence[int], panel: PanelData) -> list[Estimate]:
+    estimates = family(panel)
+    return [estimates[place] for place in places]

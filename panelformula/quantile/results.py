@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,10 +10,10 @@ import numpy as np
 from panelformula.errors import PanelError
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.inference.covariance import Covariance
-from panelformula.inference.jackknife import jackknife, jackknife_name, jackknifed
-from panelformula.numerics.arguments import check_choice
+from panelformula.inference.iterated import ITERATED, choose_correction
+from panelformula.inference.jackknife import jackknife_name
 from panelformula.quantile.estimator import QuantileEstimator
-from panelformula.quantile.inference import quantile_covariance
+from panelformula.quantile.inference import corrected_quantiles
 from panelformula.quantile.solver import check_loss
 from panelformula.results.diagnosed import ResidualTests
 from panelformula.results.regression import RegressionResults
@@ -54,42 +53,43 @@ class QuantileResults(ResidualTests, RegressionResults):
         return 1 - self.check_loss / total if total > 0 else np.nan
 
     def bias_corrected(self, method: str | None = None) -> Self:
-        """Return results with the incidental-parameter bias removed by the jackknife.
-
-        The estimate is 2θ̂ − (θ̂₁ + θ̂₂)/2 over halves in time. With estimated factors the units
-        are halved too: 3θ̂ − (θ̂₁ + θ̂₂)/2 − (θ̂₃ + θ̂₄)/2 (Chen, Shin and Zheng 2023, equation 16).
-        The covariance combines the fits' influence terms with the same weights. The paper
-        keeps the variance of θ̂, which is too small; it is ``results.uncorrected.cov_params()``.
+        """Return results with the incidental-parameter bias removed.
 
         Parameters
         ----------
-        method : {"jackknife"}, optional
+        method : {"iterated", "jackknife"}, optional
+            The default is iterated in a dynamic model, and else the jackknife. The iterated
+            correction solves θ = θ̂ − bias(θ), with the bias that the model's own dynamics imply.
+            The jackknife is 2θ̂ − (θ̂₁ + θ̂₂)/2 over halves in time. With estimated factors it
+            halves the units too: 3θ̂ − (θ̂₁ + θ̂₂)/2 − (θ̂₃ + θ̂₄)/2 (Chen, Shin and Zheng 2023,
+            equation 16). Its covariance combines the fits' influence terms with the same weights;
+            the paper keeps ``results.uncorrected.cov_params()``, which is too small.
 
         Examples
         --------
         >>> import panelformula as pfm
         >>> data = pfm.simulate.chen_shin_zheng()
         >>> results = pfm.panel("y ~ lag(y) + x1 + x2 | factors(2) | quantile(0.5)", data).fit()
-        >>> results.bias_corrected().correction
+        >>> results.bias_corrected("jackknife").correction
         'split-panel jackknife'
         """
-        self._check_correction(method)
-        options = self._covariance.options
-        estimate = jackknife(self._estimate, self._estimator, options.seed)
-        refit = functools.partial(jackknifed, estimator=self._estimator, seed=options.seed)
-        before = self._estimate, self._covariance
-        covariance = quantile_covariance(estimate, options, refit, self.model._panel, before)
-        return self._after_jackknife(estimate, covariance)
+        method, before = self._check_correction(method), [(self._estimate, self._covariance)]
+        estimates, _, covariances = corrected_quantiles(
+            before, method, self._family, self.model._panel
+        )
+        return self._with_correction(method, estimates[0], covariances[0])
 
-    def _check_correction(self, method: str | None) -> None:
+    def _check_correction(self, method: str | None) -> str:
         self._refuse_second_correction()
         if method == "analytical":
-            raise PanelError('Quantile fits have no analytical correction; use "jackknife".')
-        check_choice("method", "jackknife" if method is None else method, ["jackknife"])
+            raise PanelError(
+                'Quantile fits have no analytical correction; use "iterated" or "jackknife".'
+            )
+        return choose_correction(self._estimate, method, ["jackknife"])
 
-    def _after_jackknife(self, estimate: Estimate, covariance: Covariance) -> Self:
-        refitted = self._family.refit_components(estimate)
-        return self._after_correction(jackknife_name(estimate), refitted, covariance)
+    def _with_correction(self, method: str, estimate: Estimate, covariance: Covariance) -> Self:
+        name = method if method == ITERATED else jackknife_name(estimate)
+        return self._after_correction(name, estimate, covariance)
 
     def _model_facts(self) -> dict[str, Any]:
         """Return the lines that every quantile of the fit shares."""
@@ -106,7 +106,8 @@ class QuantileResults(ResidualTests, RegressionResults):
 
     def _notes(self) -> tuple[Note, ...]:
         estimate, notes = self._estimate, super()._notes()
-        if self.correction is not None and self.cov_type != "bootstrap" and not estimate.mean_group:
+        is_jackknifed = self.correction not in (None, ITERATED)
+        if is_jackknifed and self.cov_type != "bootstrap" and not estimate.mean_group:
             text = (
                 "The standard errors combine the influence terms of the full fit and its halves; "
                 "those of the full fit alone are too small for the corrected estimate."

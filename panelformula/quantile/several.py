@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,9 +20,7 @@ from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.inference import (
-    jackknife_quantiles,
-    jackknifed_quantiles,
-    joint_covariance,
+    corrected_quantiles,
     joint_names,
     stacked_covariance,
 )
@@ -320,20 +317,21 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         return joint_diagnose(self._fits, alpha)
 
     def bias_corrected(self, method: str | None = None) -> Self:
-        """Jackknife every quantile on the same halves; see `QuantileResults.bias_corrected`."""
-        first = self._fits[0]
-        first._check_correction(method)
-        family, options = first._family, first._covariance.options
-        estimates = jackknife_quantiles([fit._estimate for fit in self._fits], family, options.seed)
-        refit = functools.partial(jackknifed_quantiles, estimator=family, seed=options.seed)
+        """Correct every quantile, on the same halves; see `QuantileResults.bias_corrected`."""
+        method = self._fits[0]._check_correction(method)
         before = [(fit._estimate, fit._covariance) for fit in self._fits]
-        matrix, covariances = joint_covariance(estimates, options, refit, self.model._panel, before)
-        fits = map(QuantileResults._after_jackknife, self._fits, estimates, covariances)
-        return type(self)(dict(zip(self.quantiles, fits, strict=True)), matrix, self)
+        estimates, matrix, covariances = corrected_quantiles(
+            before, method, self._fits[0]._family, self.model._panel
+        )
+        fits = {
+            fit.quantile: fit._with_correction(method, estimate, covariance)
+            for fit, estimate, covariance in zip(self._fits, estimates, covariances, strict=True)
+        }
+        return type(self)(fits, matrix, self)
 
-    def long_run(self) -> MultiQuantileLongRun:
+    def long_run(self, method: str | None = None) -> MultiQuantileLongRun:
         """Return each quantile's long-run effects; see `QuantileResults.long_run`."""
-        return MultiQuantileLongRun({tau: fit.long_run() for tau, fit in self._parts.items()})
+        return MultiQuantileLongRun({tau: fit.long_run(method) for tau, fit in self._parts.items()})
 
     @property
     def _listed(self) -> str:

@@ -8,13 +8,21 @@ from typing import Any, Self
 
 import pandas as pd
 
-from panelformula.errors import InferenceWarning
+from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_strength import FactorStrength
 from panelformula.inference.covariance import Covariance, CovarianceOptions, corrected_covariance
+from panelformula.inference.iterated import (
+    ITERATED,
+    explosive_notes,
+    has_unit_coefficients,
+    with_remainder,
+)
 from panelformula.inference.jackknife import jackknife, jackknife_name, jackknifed
-from panelformula.inference.long_run import long_run_effects
+from panelformula.inference.long_run import LongRunEffects, long_run_effects
+from panelformula.inference.ratio_jackknife import is_plug_in_unstable, jackknifed_long_run
+from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.results.base import PanelResults, announce
 from panelformula.results.long_run import LongRunResults
@@ -27,6 +35,8 @@ class RegressionResults(PanelResults):
     #: The fit as a function of the data, with the number of factors held at its choice.
     _estimator: Estimator = field(kw_only=True)
     _choice: FactorChoice | None = field(default=None, kw_only=True)
+    #: The arguments of ``bias_corrected`` that gave these results, if its name does not say.
+    _correction_options: dict[str, Any] | None = field(default=None, kw_only=True)
 
     @property
     def _original(self) -> Estimate:
@@ -107,7 +117,7 @@ class RegressionResults(PanelResults):
     def _tables(self) -> list[pd.DataFrame]:
         return [self.factor_strength.round({"effective_units": 1})] if self.n_factors else []
 
-    def long_run(self) -> LongRunResults:
+    def long_run(self, method: str | None = None) -> LongRunResults:
         """Return the long-run effects and the speed of adjustment of a dynamic model.
 
         With φ the coefficients on the response's lags and β those on a variable and its lags,
@@ -117,6 +127,15 @@ class RegressionResults(PanelResults):
         Chudik, Mohaddes, Pesaran and Raissi (2016). At a quantile, θ is the effect if the
         response stays at that quantile in every period.
 
+        Parameters
+        ----------
+        method : {"plug-in", "mean-of-ratios", "jackknife"}, optional
+            "plug-in" takes the ratio of the coefficients in ``params``; for a mean group, that
+            is the ratio of means. "mean-of-ratios" is a mean group's default, except after the
+            iterated correction. "jackknife" corrects a pooled fit's ratios themselves (Chen,
+            Chernozhukov and Fernández-Val 2019). It is the default after the jackknife, and
+            after another correction that leaves the adjustment within two errors of zero.
+
         Examples
         --------
         >>> import panelformula as pfm
@@ -125,15 +144,45 @@ class RegressionResults(PanelResults):
         >>> list(results.long_run().params.index)
         ['log(price / cpi)', 'adjustment']
         """
-        effects = long_run_effects(self._estimate, self._covariance)
-        if self.correction is not None and self._estimate.mean_group:
-            text = (
-                "The jackknife makes each unit's slopes noisier, which biases the mean of their "
-                "ratios, so these intervals can cover too rarely. Compare uncorrected.long_run()."
-            )
-            effects = replace(effects, notes=(*effects.notes, Note(text, InferenceWarning)))
+        is_mean_group = self._estimate.mean_group
+        if method is not None:
+            other = "mean-of-ratios" if is_mean_group else "jackknife"
+            check_choice("For this fit, method", method, ("plug-in", other))
+        effects = (self._mean_group_long_run if is_mean_group else self._pooled_long_run)(method)
         announce(effects.notes)
         return LongRunResults(effects, self._estimate.panel.entities, self.model.formula)
+
+    def _mean_group_long_run(self, method: str | None) -> LongRunEffects:
+        if method == "plug-in" or (method is None and self.correction == ITERATED):
+            effects = long_run_effects(replace(self._estimate, mean_group=False), self._covariance)
+            note = Note("Ratios of the mean coefficients, not means of the units' own ratios.")
+            return replace(effects, notes=(*effects.notes, note))
+        effects = long_run_effects(self._estimate, self._covariance)
+        if self.correction is None:
+            return effects
+        text = (
+            "The correction makes each unit's slopes noisier, which biases the mean of their "
+            "ratios, so these intervals can cover too rarely. Compare uncorrected.long_run()."
+        )
+        return replace(effects, notes=(*effects.notes, Note(text, InferenceWarning)))
+
+    def _pooled_long_run(self, method: str | None) -> LongRunEffects:
+        effects = long_run_effects(self._estimate, self._covariance)
+        is_wanted = self.correction is not None and (
+            "jackknife" in self.correction or is_plug_in_unstable(effects)
+        )
+        if method == "plug-in" or (method is None and not is_wanted):
+            return effects
+        before = self.uncorrected or self
+        try:
+            return jackknifed_long_run(
+                effects, before._estimate, before._covariance, self._estimator
+            )
+        except EstimationError as error:
+            if method is not None:
+                raise
+            note = Note(f"These are the ratios of the corrected coefficients. {error}")
+            return replace(effects, notes=(*effects.notes, note))
 
     def _jackknifed(self, options: CovarianceOptions) -> Self:
         """Return the jackknifed results; ``options`` must suit combined influence terms."""
@@ -146,24 +195,32 @@ class RegressionResults(PanelResults):
     ) -> Self:
         before = self._estimate, self._covariance
         covariance = corrected_covariance(estimate, options, refit, self.model._panel, before)
+        if name == ITERATED:
+            covariance = with_remainder(covariance, estimate, self._estimate)
         return self._after_correction(name, estimate, covariance)
 
     def _after_correction(self, name: str, estimate: Estimate, covariance: Covariance) -> Self:
         """Return the corrected results, and raise only the warnings that are new."""
+        estimate = replace(
+            estimate, notes=estimate.notes + explosive_notes(estimate, self._estimate)
+        )
         results = replace(
             self, _estimate=estimate, _covariance=covariance, correction=name, uncorrected=self
         )
+        if name == ITERATED:
+            results = replace(results, _correction_options={"method": ITERATED})
         announce(note for note in results._notes() if note not in self._notes())
         return results
 
     def _notes(self) -> tuple[Note, ...]:
         estimate = self._estimate
-        has_unit_parameters = "entity" in self.effects or estimate.mean_group or self.n_factors
-        if self.correction is not None or not (estimate.panel.is_dynamic and has_unit_parameters):
+        is_biased = estimate.panel.is_dynamic and has_unit_coefficients(estimate)
+        is_said = any("bias_corrected()" in note.text for note in self._covariance.notes)
+        if self.correction is not None or is_said or not is_biased:
             return super()._notes()
         text = (
-            "The response's past is a regressor, so the estimates have a bias of order 1/T that "
-            "these intervals ignore; see bias_corrected()."
+            "A lagged dependent variable is a regressor, so the estimates have a bias of order "
+            "1/T that these intervals ignore; see bias_corrected()."
         )
         return (*super()._notes(), Note(text))
 
