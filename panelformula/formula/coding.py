@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +15,10 @@ import patsy
 
 from panelformula.data.panel import INTERCEPT
 from panelformula.errors import DataError, DataWarning, FormulaError, warn
-from panelformula.formula.evaluation import Categories, Values
 from panelformula.formula.lags import Timings
 from panelformula.formula.terms import Expression, Terms
-from panelformula.numerics.arrays import Booleans, Floats
+from panelformula.formula.values import Categories, Values
+from panelformula.numerics.arrays import Booleans, Floats, Integers
 
 MAX_COLUMNS = 1_000
 #: Numbers that dummies, or lists of lags, may fill: 2 GB.
@@ -175,3 +175,14 @@ def _expand(subterm: Any) -> Iterator[tuple[Part, ...]]:
             choices.append([Part(factor.expression, 0, factor.levels, row) for row in contrasts])
     for parts in itertools.product(*reversed(choices)):
         yield parts[::-1]
+
+
+def unseen_rows(plan: Sequence[Column], old: Values, complete: Booleans, new: Values) -> Integers:
+    """Return the rows with a new category of a term that had only one, and so has no column."""
+    coded = {part.expression for column in plan for part in column.parts}
+    rows = [np.empty(0, dtype=int)]
+    for expression, value in old.items():
+        if isinstance(value, Categories) and expression not in coded:
+            labels = getattr(new[expression], "values", new[expression])
+            rows.append(np.flatnonzero(~pd.Series(labels).isin(value.values[complete].unique())))
+    return np.concatenate(rows)

@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelformula.data.columns import as_numbers, clean_column, column_names, take_column
+from panelformula.data.columns import as_numbers, column_names, take_column
 from panelformula.data.index import build_index, check_unique, find_keys
 from panelformula.data.variables import Variables
 from panelformula.errors import DataError
-from panelformula.formula.coding import Column, check_lag_width, plan_columns
-from panelformula.formula.evaluation import Categories, Evaluator, Values
+from panelformula.formula.coding import Column, check_lag_width, plan_columns, unseen_rows
+from panelformula.formula.drift import Evaluated, warn_of_drift
+from panelformula.formula.evaluation import Evaluator
 from panelformula.formula.lags import Timings
 from panelformula.formula.names import resolve_names, unknown_column
-from panelformula.formula.new_rows import Rows, join_rows, new_columns, new_keys, warn_of_drift
+from panelformula.formula.new_rows import Rows, join_rows, new_columns, new_keys
 from panelformula.formula.sample import (
     complete_rows,
     refuse_empty,
     refuse_infinities,
+    warn_of_lost_units,
+    warn_of_misreadings,
     warn_of_undefined,
 )
 from panelformula.formula.source import Span
 from panelformula.formula.structure import describe_columns, fixed_columns
-from panelformula.formula.terms import Terms
-from panelformula.numerics.arrays import Integers
+from panelformula.formula.terms import Expression, Terms
+from panelformula.formula.values import Categories, Values, exact_column
+from panelformula.numerics.arrays import Booleans, Integers
 from panelformula.storage.user_objects import UserObjects
 
 
@@ -38,9 +42,12 @@ class _Learnt:
     rows: Rows
     timings: Timings
     values: Values
+    complete: Booleans
     dropped: Mapping[str, int]
     plan: list[Column]
     transforms: list[Any]
+    summaries: dict[Hashable, Any]
+    undecided: list[Expression]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +65,7 @@ class Design:
     columns: Mapping[str, pd.Series]
     borrowed: Mapping[str, Any]
     extras: tuple[str, ...] = ()  # columns that clause options name
+    time_first: bool = False  # the frame was indexed by (time, entity)
 
     @classmethod
     def bind(
@@ -71,8 +79,9 @@ class Design:
         extras: Mapping[str, Span] | None = None,
     ) -> Design:
         """Find the index and the columns in a frame, and copy them."""
-        frame = pd.DataFrame(frame)  # without its attrs, which pandas would copy with each column
         keys, extras = find_keys(frame, entity, time), extras or {}
+        frame = pd.DataFrame(frame)  # without its attrs, which pandas would copy with each column
+        time_first = frame.index.names[0] == keys[1].name
         available = column_names(frame)
         expressions = [terms.response, *terms.expressions]
         used, borrowed = resolve_names(expressions, available, caller or {}, len(frame))
@@ -80,50 +89,84 @@ class Design:
             if name not in available:
                 raise unknown_column(name, span, available)
         columns = {name: take_column(frame, name) for name in [*used, *extras]}
-        return cls(terms, *keys, freq, columns, UserObjects.capture(borrowed), tuple(extras))
+        return cls(
+            terms, *keys, freq, columns, UserObjects.capture(borrowed), tuple(extras), time_first
+        )
 
     def build(self) -> Variables:
         """Evaluate the terms on the whole panel."""
         learnt = self._learn()
+        warn_of_misreadings(self.terms, learnt.values)
         if learnt.dropped:
-            warn_of_undefined(learnt.values, learnt.timings, learnt.rows.columns, learnt.rows.index)
+            read = learnt.values, learnt.timings, learnt.rows.columns, learnt.rows.index
+            warn_of_undefined(*read)
+            warn_of_lost_units(learnt.undecided, *read)
         return self._lay_out(learnt)
 
     def extend(self, frame: pd.DataFrame, *, repeats: bool = False) -> tuple[Variables, Integers]:
         """Evaluate the terms on new rows, with the transforms and levels of the old ones.
 
         Old rows that the frame does not replace supply lags, and the old periods keep their
-        positions. With ``repeats``, new rows may share a cell if no term is a lag or lead; the
-        entity then has several lines in the grid. Returns the variables on the joint grid, and
-        the flat cell of each new row.
+        positions. Returns the variables on the joint grid, and the flat cell of each new row.
+
+        ``repeats`` is for predictions, in which each row is a question of its own. New rows may
+        then share a cell if no term is a lag or lead; the entity has several lines in the grid.
+        Summaries such as ``x.mean()`` keep their old values, and an infinite term is missing.
         """
         old, response = self._learn(), self.terms.response
+        rows, sources = self._join(frame, old, repeats)
+
+        def evaluator(rows: Rows) -> Evaluator:
+            summaries = dict(old.summaries) if repeats else {}
+            return self._evaluator(rows, old.transforms, summaries)
+
+        values = self._evaluate(evaluator(rows))
+        for part in values if repeats else [response]:
+            if isinstance(value := values[part], np.ndarray):
+                values[part] = np.where(np.isinf(value), np.nan, value)
+        _, dropped = complete_rows(values, rows.index)
+        warn_of_drift(
+            {part: old.timings[part] for part in self.terms.expressions},
+            Evaluated(old.rows, old.values),
+            Evaluated(rows, values),
+            sources,
+            (lambda rows: self._evaluate(evaluator(rows))) if repeats else None,
+        )
+        variables = self._lay_out(replace(old, rows=rows, values=values, dropped=dropped))
+        unseen = rows.index.cells[unseen_rows(old.plan, old.values, old.complete, values)]
+        variables.x.reshape(len(variables.x), variables.y.size)[:, unseen] = np.nan
+        return variables, rows.index.cells[: len(frame)]
+
+    def _join(self, frame: pd.DataFrame, old: _Learnt, repeats: bool) -> tuple[Rows, Integers]:
+        """Return the frame's rows and the old ones beside them, with each one's old row."""
         uses = {
             use for part in self.terms.expressions for own in old.timings[part] for use in own.uses
         }
         # A forecast need not know the response, unless a regressor reads it in the same period.
-        optional = {name for name, _ in old.timings[response][0].uses}
+        optional = {name for name, _ in old.timings[self.terms.response][0].uses}
         optional -= {name for name, lag in uses if lag <= 0}
         keys = new_keys(frame, (self.entity.name, self.time.name))
         columns = new_columns(frame, self.columns, optional)
-        rows, kept = join_rows(keys, columns, (self.entity, self.time), old.rows)
+        rows, sources = join_rows(keys, columns, (self.entity, self.time), old.rows)
         if repeats and not any(lag for _, lag in uses):
             rows = replace(rows, index=rows.index.spread_repeats())
         check_unique(rows.index)
+        return rows, sources
 
-        values = self._evaluate(Evaluator(rows.columns, rows.index, self.borrowed, old.transforms))
-        values[response] = np.where(np.isinf(values[response]), np.nan, values[response])
-        _, dropped = complete_rows(values, rows.index)
-        regressors = {part: values[part] for part in self.terms.expressions}
-        warn_of_drift(regressors, old.values, old.timings, kept)
-        variables = self._lay_out(replace(old, rows=rows, values=values, dropped=dropped))
-        return variables, rows.index.cells[: len(frame)]
+    def _evaluator(
+        self, rows: Rows, transforms: list[Any], summaries: dict[Hashable, Any]
+    ) -> Evaluator:
+        return Evaluator(
+            rows.columns, rows.index, self.borrowed, transforms, summaries, self.time_first
+        )
 
     def _learn(self) -> _Learnt:
         index = build_index(self.entity, self.time, self.freq)
-        columns = {name: clean_column(column) for name, column in self.columns.items()}
+        columns = {name: exact_column(column) for name, column in self.columns.items()}
         transforms: list[Any] = []
-        evaluator = Evaluator(columns, index, self.borrowed, transforms)
+        summaries: dict[Hashable, Any] = {}
+        rows = Rows(index, columns)
+        evaluator = self._evaluator(rows, transforms, summaries)
         expressions = [self.terms.response, *self.terms.expressions]
         fixed = fixed_columns(expressions, columns, index)
         timings = {expression: evaluator.timings(expression, fixed) for expression in expressions}
@@ -133,11 +176,21 @@ class Design:
         complete, dropped = complete_rows(values, index)
         refuse_empty(complete, dropped, index)
         plan = plan_columns(self.terms, values, complete, n_cells)
-        return _Learnt(Rows(index, columns), timings, values, dropped, plan, transforms)
+        return _Learnt(
+            rows,
+            timings,
+            values,
+            complete,
+            dropped,
+            plan,
+            transforms,
+            summaries,
+            evaluator.undecided,
+        )
 
     def _evaluate(self, evaluator: Evaluator) -> dict[Any, Any]:
         response = self.terms.response
-        outcome = evaluator.evaluate(response)
+        outcome = evaluator.evaluate(response, numeric=True)
         if isinstance(outcome, Categories):
             example = next(iter(outcome.values.dropna()), None)
             raise DataError(

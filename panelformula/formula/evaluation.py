@@ -4,44 +4,40 @@ from __future__ import annotations
 
 import functools
 import itertools
-import operator
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sized
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
-from panelformula.data.columns import as_numbers, as_variable, is_numbered
+from panelformula.data.columns import as_variable, clean_column, is_numbered
 from panelformula.data.index import PanelIndex
+from panelformula.data.value_labels import as_codes
 from panelformula.errors import DataError, FormulaError, PanelError
+from panelformula.formula.calls import Calls
+from panelformula.formula.grouping import Groups
 from panelformula.formula.lags import Timing, TimingReader, check_orders
 from panelformula.formula.names import FUNCTIONS, mentions
 from panelformula.formula.rewriting import compile_expression
 from panelformula.formula.terms import Expression
-from panelformula.numerics.arrays import Booleans, Floats
+from panelformula.formula.text_order import in_time_order, is_time_text
+from panelformula.formula.transforms import Transforms, is_summary
+from panelformula.formula.truth import Logic
+from panelformula.formula.values import Categories, as_number, as_series, categories
+from panelformula.numerics.arrays import Floats
 
-MAX_SPLINE_COLUMNS = 100
-
-
-@dataclass(frozen=True)
-class Categories:
-    """A categorical variable, with the arguments of ``C()``."""
-
-    values: pd.Series
-    contrast: Any = None
-    levels: Any = None
-
-
-Values: TypeAlias = Mapping[Expression, Floats | Categories]
+_ORDERED_CONTRASTS = (patsy.Poly, patsy.Diff, patsy.Helmert)
 
 
 class Evaluator:
     """Evaluates expressions on one frame.
 
-    ``transforms`` holds what ``center()`` and its kin have learnt, in the order of their
-    calls. Passing on an earlier evaluator's list applies the same transforms to new rows.
+    ``transforms`` collects what ``center()`` and its kin learn, and ``summaries`` the results of
+    calls such as ``x.mean()``. Passing on an earlier evaluator's applies them to new rows.
+    ``time_first`` is as for `Groups`.
     """
 
     def __init__(
@@ -50,24 +46,39 @@ class Evaluator:
         index: PanelIndex,
         borrowed: Mapping[str, Any],
         transforms: list[Any],
+        summaries: dict[Hashable, Any] | None = None,
+        time_first: bool = False,
     ) -> None:
-        self._columns, self._index, self._transforms = columns, index, transforms
+        self._columns, self._index, self._time_first = columns, index, time_first
         self._borrowed, self._names = borrowed, {**FUNCTIONS, **borrowed}
-        self._transform_calls = 0
-        self._undefined: list[Booleans] = []
+        self._transforms = Transforms(transforms)
+        self._summaries = {} if summaries is None else summaries
+        self._logic = Logic(len(index.cells))
+        self._calls = Calls(self._logic, Groups(index, columns, time_first), index.time)
         self._shifted_rows = functools.lru_cache(maxsize=2)(index.shifted_rows)
+        #: The expressions that are missing somewhere because a comparison could not be decided.
+        self.undecided: list[Expression] = []
 
-    def evaluate(self, expression: Expression) -> Floats | Categories:
-        """Return an expression's values: (rows,) or (rows, columns) floats, or categories."""
+    def evaluate(self, expression: Expression, *, numeric: bool = False) -> Floats | Categories:
+        """Return an expression's values: (rows,) or (rows, columns) floats, or categories.
+
+        With ``numeric``, a variable with value labels gives its codes.
+        """
+        before = self._logic.n_blanked
         with self._blaming(expression):
-            return self._as_variable(self._run(expression.code), expression)
+            value = self._run(expression.code)
+            variable = self._as_variable(as_codes(value) if numeric else value, expression)
+        if self._logic.n_blanked > before:
+            self.undecided.append(expression)
+        return variable
 
     def timings(self, expression: Expression, fixed: Collection[str] = ()) -> list[Timing]:
         """Return each column's time structure, given the columns that are ``fixed`` over time."""
 
         def run(code: str) -> Any:
             # Apart, so that the transforms that this evaluator remembers keep their order.
-            return Evaluator(self._columns, self._index, self._borrowed, [])._run(code)
+            apart = Evaluator(self._columns, self._index, self._borrowed, [], {}, self._time_first)
+            return as_codes(apart._run(code))
 
         with self._blaming(expression):
             return TimingReader(self._columns, self._names, run, fixed).read(expression.code)
@@ -94,13 +105,15 @@ class Evaluator:
             "lag": functools.partial(self._shift, 1),
             "lead": functools.partial(self._shift, -1),
             "diff": self._difference,
-            "C": _categories,
+            "C": self._categories,
             "I": lambda value: value,
             "__column": self._array if is_arithmetic else self._column,
-            "__number": _as_number,
-            "__logic": self._logic,
-            "__compare": self._compare,
-            "__mark": self._undefined.__len__,
+            "__codes": self._codes,
+            "__arithmetic": self._calls.arithmetic,
+            "__logic": self._combine,
+            "__compare": self._calls.compare,
+            "__call": self._calls.call,
+            "__call_once": functools.partial(self._call_once, code),
             "__settle": self._settle,
         }
         with np.errstate(all="ignore"):
@@ -108,11 +121,42 @@ class Evaluator:
 
     def _array(self, name: str) -> Floats | pd.Series:
         column = self._columns[name]
-        return column.to_numpy() if column.dtype == np.float64 else column
+        return column.to_numpy() if column.dtype == np.float64 else self._column(name)
 
     def _column(self, name: str) -> pd.Series:
+        column = self._codes(name)
+        return clean_column(column) if column.dtype == object else column
+
+    def _codes(self, name: str) -> pd.Series:
         # A copy, lazy in pandas 3, in case the caller's function writes to its argument.
         return self._columns[name].reset_index(drop=True)
+
+    def _categories(self, data: Any, contrast: Any = None, levels: Any = None) -> Categories:
+        kind = contrast if isinstance(contrast, type) else type(contrast)
+        if kind in _ORDERED_CONTRASTS and is_time_text(data, self._index.time):
+            data = in_time_order(data, self._index.time)
+        return categories(data, contrast, levels)
+
+    def _combine(self, site: Hashable, name: str, *operands: Any) -> Any:
+        return self._logic.combine(site, name, *map(as_codes, operands))
+
+    def _call_once(self, code: str, site: Hashable, /, *args: Any, **options: Any) -> Any:
+        """Call a function, unless its result is a summary of the rows that is known already."""
+        if (code, site) in self._summaries:
+            return self._summaries[code, site]
+        result = self._calls.call(site, *args, **options)
+        if is_summary(result, len(self._index.cells)):
+            self._summaries[code, site] = result
+        return result
+
+    def _settle(self, run: Callable[[], Any]) -> Any:
+        start = self._transforms.n_calls
+
+        def rerun() -> Any:
+            self._transforms.n_calls = start
+            return run()
+
+        return self._logic.settle(rerun)
 
     def _as_variable(self, value: Any, expression: Expression) -> Floats | Categories:
         values = value.values if isinstance(value, Categories) else value
@@ -124,7 +168,7 @@ class Evaluator:
             return value
         if np.ndim(value) == 2 or (isinstance(value, np.ndarray) and value.dtype == np.float64):
             return np.asarray(value, dtype=float)
-        variable = as_variable(_as_series(value), expression.name)
+        variable = as_variable(as_series(value), expression.name)
         return variable if isinstance(variable, np.ndarray) else Categories(variable)
 
     def _text_hint(self, expression: Expression) -> str:
@@ -140,7 +184,7 @@ class Evaluator:
             return replace(x, values=self._shift(sign, x.values, k))
         if np.ndim(x) == 0 or len(x) != len(self._index.cells):
             raise FormulaError("lag, lead and diff need a variable, with one value for each row.")
-        columns = [_as_series(x)] if np.ndim(x) == 1 else map(pd.Series, np.asarray(x).T)
+        columns = [as_series(x)] if np.ndim(x) == 1 else map(pd.Series, np.asarray(x).T)
         moved = [
             _take(column, self._shifted_rows(sign * order))
             for order, column in itertools.product(check_orders(k), columns)
@@ -150,99 +194,18 @@ class Evaluator:
     def _difference(self, x: Any, /, k: Any = 1) -> Any:
         if isinstance(x, Categories):
             raise FormulaError("diff needs numbers, not categories.")
+        x = as_codes(x)
         earlier = self._shift(1, x, k)
         if earlier.ndim == 1:
-            return _as_number(_as_series(x if np.ndim(x) == 1 else np.ravel(x))) - earlier
+            return as_number(as_series(x if np.ndim(x) == 1 else np.ravel(x))) - earlier
         now = np.asarray(x, dtype=float).reshape(len(earlier), -1)
         return np.tile(now, earlier.shape[1] // now.shape[1]) - earlier
 
-    def _compare(self, name: str, left: Any, right: Any) -> Any:
-        """Compare, and note the rows where a missing value would pass for False."""
-        for one, other in [(left, right), (right, left)]:
-            if isinstance(one, pd.Series) and np.isscalar(other) and name in ("eq", "ne"):
-                _refuse_mismatch(one, other)
-        self._note_missing(left, right)
-        return getattr(operator, name)(left, right)
-
-    def _logic(self, name: str, *operands: Any) -> Any:
-        """Apply &, | or ~ to truth values, which may be held as 0 and 1."""
-        truths = [np.asarray(operand, dtype=float) for operand in operands]
-        if not all((np.isin(truth, (0, 1)) | np.isnan(truth)).all() for truth in truths):
-            raise FormulaError("&, | and ~ need truth values; bracket them: (x > 0) & (z < 1).")
-        self._note_missing(*truths)
-        result = getattr(np, name)(*truths)
-        return pd.Series(result) if result.ndim == 1 else result
-
-    def _note_missing(self, *operands: Any) -> None:
-        for operand in operands:
-            missing = np.asarray(pd.isna(operand))
-            if missing.shape == self._index.cells.shape and missing.any():
-                self._undefined.append(missing)
-
-    def _settle(self, mark: int, value: Any) -> Any:
-        """Blank the rows that comparisons since ``mark`` could not decide."""
-        noted = self._undefined[mark:]
-        del self._undefined[mark:]
-        if not noted:
-            return value
-        if isinstance(value, Categories):
-            return replace(value, values=value.values.mask(np.any(noted, axis=0)))
-        table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
-        table = table.astype(float) if np.asarray(table).dtype.kind in "biu" else table.copy()
-        table.loc[np.any(noted, axis=0)] = np.nan
-        return table
-
     def _stateful(self, function: Any) -> Any:
         kind = getattr(function, "__patsy_stateful_transform__", None)
-        return function if kind is None else functools.partial(self._transform, kind)
-
-    def _transform(self, kind: Callable[[], Any], x: Any, *args: Any, **options: Any) -> Floats:
-        """Run one of patsy's stateful transforms on the rows that are not missing."""
-        sizes = [options.get("df"), options.get("degree"), *args[:1]]
-        if any(isinstance(size, int) and size > MAX_SPLINE_COLUMNS for size in sizes):
-            raise FormulaError(f"The limit for a spline is {MAX_SPLINE_COLUMNS} columns.")
-        values = as_numbers(x, str(x.name)) if isinstance(x, pd.Series) else np.asarray(x, float)
-        usable = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
-        args = tuple(arg[usable] if np.shape(arg)[:1] == usable.shape else arg for arg in args)
-        if self._transform_calls == len(self._transforms):
-            learner = kind()
-            learner.memorize_chunk(values[usable], *args, **options)
-            learner.memorize_finish()
-            self._transforms.append(learner)
-        done = self._transforms[self._transform_calls].transform(values[usable], *args, **options)
-        self._transform_calls += 1
-        result = np.full((len(values), *np.shape(done)[1:]), np.nan)
-        result[usable] = np.asarray(done)
-        result[np.isinf(values.reshape(len(values), -1)).any(axis=1)] = np.inf
-        return result
-
-
-def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
-    values = data.values if isinstance(data, Categories) else _as_series(data)
-    if len(values) and not isinstance(values.iloc[0], Hashable):
-        raise FormulaError("C() needs labels, not lists or other objects.")
-    return Categories(values, contrast, levels if isinstance(levels, Sized | None) else [*levels])
-
-
-def _as_series(values: Any) -> pd.Series:
-    return values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
-
-
-def _as_number(value: Any) -> Any:
-    """Make truth values count as 0 and 1: to numpy, True + True is True."""
-    return value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
-
-
-def _refuse_mismatch(column: pd.Series, constant: Any) -> None:
-    """Refuse to compare numbers with text, which is false in every row."""
-    holds_text = pd.api.types.infer_dtype(column) == "string"
-    if holds_text != isinstance(constant, str) and (holds_text or column.dtype.kind == "f"):
-        kind = "text" if holds_text else "numbers"
-        raise DataError(
-            f"Column {column.name!r} holds {kind}, such as {next(iter(column.dropna()), None)!r}, "
-            f"and so never equals {constant!r}. Convert the column, or change the comparison."
-        )
+        return function if kind is None else functools.partial(self._transforms.run, kind)
 
 
 def _take(values: pd.Series, rows: Any) -> pd.Series:
-    return pd.Series(_as_number(values).array.take(rows, allow_fill=True), copy=False)
+    values = values.astype(float) if values.dtype == np.bool_ else values
+    return pd.Series(values.array.take(rows, allow_fill=True), name=values.name, copy=False)

@@ -77,7 +77,19 @@ def resolve_names(
                 raise unknown_column(name, expression.span, columns)
             elif not (is_function and name in OPERATORS):
                 borrowed |= _borrow(name, is_function, expression, columns, caller, n_rows)
+        used |= dict.fromkeys(name for name in _group_names(expression) if name in columns)
     return list(used), borrowed
+
+
+def _group_names(expression: Expression) -> Iterator[str]:
+    """Yield the text in the arguments of ``groupby``, which may name columns."""
+    if "groupby" not in expression.code:
+        return
+    for call in ast.walk(expression.span.parse(expression.code)):
+        if isinstance(call, ast.Call) and getattr(call.func, "attr", None) == "groupby":
+            for node in (n for part in (*call.args, *call.keywords) for n in ast.walk(part)):
+                if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                    yield node.value
 
 
 def free_names(tree: ast.expr) -> Iterator[tuple[ast.expr, bool]]:

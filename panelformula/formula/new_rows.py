@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelformula.data.columns import clean_column, column_names, take_column
+from panelformula.data.columns import column_names, take_column
 from panelformula.data.index import PanelIndex, build_index, find_keys
-from panelformula.errors import DataError, DataWarning, suggest, warn
-from panelformula.formula.evaluation import Categories, Values
-from panelformula.formula.lags import Timings
+from panelformula.data.value_labels import as_labels
+from panelformula.errors import DataError, suggest
+from panelformula.formula.values import exact_column
 from panelformula.numerics.arrays import Integers
 
 
@@ -22,6 +22,13 @@ class Rows:
 
     index: PanelIndex
     columns: Mapping[str, pd.Series]
+
+    def select(self, rows: Integers) -> Rows:
+        """Keep some rows, on the same grid."""
+        columns = {
+            name: own.iloc[rows].reset_index(drop=True) for name, own in self.columns.items()
+        }
+        return Rows(replace(self.index, cells=self.index.cells[rows]), columns)
 
 
 def new_keys(frame: pd.DataFrame, names: tuple[object, object]) -> tuple[pd.Series, pd.Series]:
@@ -42,7 +49,7 @@ def new_columns(
     for name in names:
         if name not in available and name not in optional:
             raise DataError(f"New data need the column {name!r}.{suggest(name, available)}")
-    return {name: clean_column(take_column(frame, name)) for name in names if name in available}
+    return {name: exact_column(take_column(frame, name)) for name in names if name in available}
 
 
 def join_rows(
@@ -51,10 +58,10 @@ def join_rows(
     old_keys: tuple[pd.Series, pd.Series],
     old: Rows,
 ) -> tuple[Rows, Integers]:
-    """Return the new rows followed by the old ones that they do not replace, and which those are.
+    """Return the new rows followed by the old ones that they do not replace, and their sources.
 
-    The periods of the fit keep their positions. A column that the new rows lack is read from
-    the old rows in the same cells.
+    A row's source is the old row in the same cell, or −1. The periods of the fit keep their
+    positions. A column that the new rows lack is read from their sources.
     """
     size, axis = len(keys[0]), old.index.time
     entity, time = map(_stack, keys, old_keys)
@@ -77,12 +84,12 @@ def join_rows(
         new = columns[name] if name in columns else column.reindex(replaced)
         joined[name] = _stack(new, column.iloc[kept])
     shifted = replace(index.time, positions=index.time.positions - moved[0])
-    return Rows(
-        PanelIndex(index.entities, shifted, np.append(new_cells, old_cells[kept])), joined
-    ), kept
+    joint = PanelIndex(index.entities, shifted, np.append(new_cells, old_cells[kept]))
+    return Rows(joint, joined), np.append(replaced, kept)
 
 
 def _stack(new: pd.Series, old: pd.Series) -> pd.Series:
+    new = as_labels(new, old)
     is_categorical = isinstance(old.dtype, pd.CategoricalDtype)
     if is_categorical and new.dropna().isin(old.cat.categories).all():
         new = new.astype(object).astype(old.dtype)
@@ -91,21 +98,3 @@ def _stack(new: pd.Series, old: pd.Series) -> pd.Series:
         return pd.concat(parts or [old], ignore_index=True).rename(old.name)
     joined = pd.Series(np.append(new.to_numpy(object), old.to_numpy(object)), name=old.name)
     return joined.astype("category") if is_categorical else joined
-
-
-def warn_of_drift(values: Values, old: Values, timings: Timings, kept: Integers) -> None:
-    """Warn of a term such as ``I(x - x.mean())``, whose old values the new rows have changed."""
-    for expression, value in values.items():
-        before = old[expression]
-        is_static = all(lag == 0 for timing in timings[expression] for _, lag in timing.uses)
-        if isinstance(value, Categories) or isinstance(before, Categories) or not is_static:
-            continue
-        after = value[len(value) - len(kept) :]
-        rounding = 1e-9 * np.fmax.reduce(np.abs(before), axis=None, initial=0)
-        if not np.allclose(after, before[kept], rtol=0, atol=rounding, equal_nan=True):
-            warn(
-                f"{expression.name} depends on which rows there are, so it does not mean on the "
-                "new rows what it meant in the fit. Use center() or standardize(), which "
-                "remember, or compute the column beforehand.",
-                DataWarning,
-            )

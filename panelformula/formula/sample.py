@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from panelformula.data.index import PanelIndex
-from panelformula.errors import DataError, DataWarning, warn
-from panelformula.formula.evaluation import Categories, Values
+from panelformula.errors import DataError, DataWarning, list_some, warn
 from panelformula.formula.lags import Timing, Timings
+from panelformula.formula.structure import fixed_in_units
+from panelformula.formula.terms import Expression, Terms
+from panelformula.formula.values import LARGEST_EXACT, Categories, Values
 from panelformula.numerics.arrays import Booleans, Floats
 
 
@@ -69,6 +71,57 @@ def warn_of_undefined(
                 f"{expression.name} is undefined in {lost.sum()} row(s) whose inputs are not "
                 f"missing, first {index.describe_row(int(lost.argmax()))}. The log or root of a "
                 "negative number does this. Those rows are dropped.",
+                DataWarning,
+            )
+
+
+def warn_of_lost_units(
+    undecided: Sequence[Expression],
+    values: Values,
+    timings: Timings,
+    columns: Mapping[str, pd.Series],
+    index: PanelIndex,
+) -> None:
+    """Warn if a comparison drops whole units, as ``t >= adopt`` does those never treated."""
+    units = index.cells // index.shape[1]
+
+    def is_absent(missing: Booleans) -> Booleans:
+        return np.bincount(units, ~missing, index.shape[0]) == 0
+
+    for expression in undecided:
+        value = values[expression]
+        plain = value.values if isinstance(value, Categories) else value
+        lost = is_absent(_any_in_row(np.asarray(pd.isna(plain))))
+        for name in sorted({name for timing in timings[expression] for name, _ in timing.uses}):
+            absent = lost & is_absent(columns[name].isna().to_numpy())
+            if absent.any() and name in fixed_in_units({name: columns[name]}, index):
+                warn(
+                    f"{expression.name} is missing for {absent.sum()} unit(s) that have no {name}, "
+                    f"and they are dropped: {list_some(index.entities[absent])}. If missing means "
+                    f"never, write {name}.notna() & (...) around the comparison.",
+                    DataWarning,
+                )
+
+
+def warn_of_misreadings(terms: Terms, values: Values) -> None:
+    """Warn of a '/' between measurements, and of codes with too many digits for a float."""
+    for nesting in terms.nestings:
+        sides = [values.get(part) for part in (*nesting.outer, *nesting.inner)]
+        if not all(isinstance(side, np.ndarray) for side in sides):
+            continue
+        outer = np.column_stack(sides[: len(nesting.outer)])  # type: ignore[arg-type]
+        if not np.isin(outer[~np.isnan(outer)], (0, 1)).all():
+            warn(
+                f"In a formula, {nesting.text} is not a ratio: a / b stands for a + a:b. For the "
+                "ratio write I(a / b), and for the product write a + a:b.",
+                DataWarning,
+            )
+    for expression, value in values.items():
+        is_float = isinstance(value, Categories) and value.values.dtype.kind == "f"
+        if is_float and value.values.abs().max() >= LARGEST_EXACT:  # type: ignore[union-attr]
+            warn(
+                f"{expression.name} has codes of 16 digits or more, held as floats, so different "
+                "codes may have merged. Hold them as integers or as text.",
                 DataWarning,
             )
 

@@ -17,9 +17,9 @@ from panelformula.data.own_lags import explained_base
 from panelformula.data.panel import Term
 from panelformula.formula.algebra import ARGUMENT, Sum, apply
 from panelformula.formula.coding import Column, Part
-from panelformula.formula.evaluation import Categories, Values
 from panelformula.formula.lags import TIME_OPERATORS, Timing, Timings
 from panelformula.formula.terms import Expression
+from panelformula.formula.values import Categories, Values
 from panelformula.numerics.arrays import Floats
 
 _FIRST_ROWS = 1_000
@@ -33,6 +33,11 @@ def fixed_columns(
     """Return the columns that never change within a unit, if the expressions have lags at all."""
     if not any(name in part.code for part in expressions for name in TIME_OPERATORS):
         return set()
+    return fixed_in_units(columns, index)
+
+
+def fixed_in_units(columns: Mapping[str, pd.Series], index: PanelIndex) -> set[str]:
+    """Return the columns that never change within a unit."""
 
     def is_fixed(column: pd.Series, rows: slice) -> bool:
         try:

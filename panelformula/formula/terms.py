@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import patsy
-from patsy.desc import Evaluator
-from patsy.parse_formula import parse_formula
+from patsy.parse_formula import ParseNode, parse_formula
 
 from panelformula.data.panel import INTERCEPT
+from panelformula.formula.operators import TermAlgebra
 from panelformula.formula.source import QUOTE_HINT, Span
 
 MAX_TERMS = 300
@@ -29,11 +29,21 @@ class Expression:
 
 
 @dataclass(frozen=True)
+class Nesting:
+    """The expressions on each side of a '/' between terms."""
+
+    outer: tuple[Expression, ...]
+    inner: tuple[Expression, ...]
+    text: str
+
+
+@dataclass(frozen=True)
 class Terms:
     """The response, and each term as the expressions that it multiplies."""
 
     response: Expression
     regressors: tuple[tuple[Expression, ...], ...]  # the intercept is the empty product
+    nestings: tuple[Nesting, ...] = ()
 
     def __post_init__(self) -> None:
         for part in self.expressions:
@@ -65,11 +75,14 @@ def parse_terms(span: Span) -> Terms:
     if "~" not in span.text:
         raise span.error("A formula needs a response, a '~' and terms, as in 'y ~ x1 + x2'.")
     too_many = f"The formula expands to more than the limit of {MAX_TERMS} terms; use fewer."
+    algebra = TermAlgebra(span)
     try:
         tree = parse_formula(span.text)
-        if _count_terms(tree, span) > MAX_TERMS:
+        outcome = _read_response(tree, span)
+        right = ParseNode("~", tree.token, tree.args[1:], tree.origin)
+        if _count_terms(right, span) > MAX_TERMS:
             raise span.error(too_many)
-        description = Evaluator().eval(tree, require_evalexpr=False)
+        description = algebra.eval(right, require_evalexpr=False)
     except patsy.PatsyError as error:
         hint = QUOTE_HINT if "tokenizing" in error.message else ""
         place = _place(error.origin, span)
@@ -85,20 +98,40 @@ def parse_terms(span: Span) -> Terms:
         found = Expression(factor.name(), factor.code, _place(factor.origin, span))
         return expressions.setdefault(factor.code, found)
 
-    left = description.lhs_termlist
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise (
-            span.part(0, span.text.index("~"))
-            .stripped()
-            .error("There must be one response before '~'. For arithmetic, write I(y1 - y2).")
-        )
-    response = expression(left[0].factors[0])
+    response = expression(outcome)
     regressors = tuple(tuple(map(expression, term.factors)) for term in description.rhs_termlist)
     if any(response in term for term in regressors):
         raise response.span.error(
-            f"{response.name} is on both sides of '~'. For its past, write lag({response.name})."
+            f"{response.name} is on both sides of '~'. For its lag, write lag({response.name})."
         )
-    return Terms(response, regressors)
+    nestings = tuple(
+        Nesting(tuple(map(expression, outer)), tuple(map(expression, inner)), place.text)
+        for outer, inner, place in algebra.nestings
+    )
+    return Terms(response, regressors, nestings)
+
+
+def _read_response(tree: Any, span: Span) -> Any:
+    """Return the left of the '~' as one factor. Operators there are arithmetic, as in R."""
+    end = span.text.index("~") if tree.token is None else tree.token.origin.start
+    if tree.type == "~" and len(tree.args) == 2:
+        left = tree.args[0]
+        if left.type == "PYTHON_EXPR":
+            return patsy.EvalFactor(left.token.extra, origin=left.origin)
+        kinds = _node_kinds(left)
+        # A plain sum is how other packages ask for several responses.
+        if "PYTHON_EXPR" in kinds and not kinds & {":", "~"} and kinds != {"+", "PYTHON_EXPR"}:
+            text = span.text[:end].rstrip()
+            return patsy.EvalFactor(text, origin=patsy.Origin(span.text, 0, len(text)))
+    raise (
+        span.part(0, end)
+        .stripped()
+        .error("There must be one response before '~'. For a sum, write I(y1 + y2).")
+    )
+
+
+def _node_kinds(node: Any) -> set[str]:
+    return {node.type}.union(*map(_node_kinds, node.args))
 
 
 def _count_terms(node: Any, span: Span) -> int:
@@ -119,7 +152,7 @@ def _count_terms(node: Any, span: Span) -> int:
     elif node.type in (":", "*"):
         count = left * right + (left + right if node.type == "*" else 0)
     else:
-        count = right if node.type == "~" and left <= MAX_TERMS else sum(counts)
+        count = sum(counts)
     return min(count, MAX_TERMS + 1)
 
 
