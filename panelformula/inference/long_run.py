@@ -38,16 +38,14 @@ def long_run_effects(estimate: Estimate, covariance: Covariance) -> LongRunEffec
         notes += _unit_notes(names, ratios)
         return LongRunEffects(names, ratios.mean(axis=0), spread, ratios, notes)
 
-    jacobian = state.jacobian(estimate.slopes)
-    size = jacobian.shape[1]
-    matrix = jacobian @ covariance.matrix[:size, :size] @ jacobian.T
-    if -ratios[-1] < 2 * np.sqrt(matrix[-1, -1]):
+    covariance = covariance.combined(state.jacobian(estimate.slopes))
+    if -ratios[-1] < 2 * covariance.errors[-1]:
         text = (
             "The adjustment coefficient is not clearly below zero, so the long run may not exist "
             "and these intervals are not reliable."
         )
         notes += (Note(text, InferenceWarning),)
-    return LongRunEffects(names, ratios, replace(covariance, matrix=matrix), None, notes)
+    return LongRunEffects(names, ratios, covariance, None, notes)
 
 
 def _imposed_notes(state: SteadyState) -> tuple[Note, ...]:
