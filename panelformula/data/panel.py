@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelformula.data.lag_polynomial import CONSTANT, Base, LagPolynomial
+from panelformula.data.lag_polynomial import Base, LagPolynomial
 from panelformula.data.time_axis import TimeAxis
 from panelformula.errors import DataError, list_some
 from panelformula.numerics.arrays import Booleans, Floats, Integers
@@ -43,40 +41,6 @@ class Term:
     def differences(self) -> int:
         """How often the polynomial can be divided by 1 − L."""
         return self.polynomial.varying().lowest_difference()[0]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "polynomial" in state else _from_format_1(**state))
-
-
-def _from_format_1(
-    name: str, base: str, lag: int, differences: int, predetermined: bool
-) -> dict[str, Any]:
-    """Return the fields of a term that was stored as a base, a lag and a count of differences."""
-    polynomial = LagPolynomial.of([((CONSTANT if name == INTERCEPT else Base(base), lag), 1.0)])
-    variable = base
-    for steps in (_difference_orders(name) + [1] * differences)[:differences]:
-        polynomial = polynomial.differenced(steps)
-        variable = f"diff({variable})" if steps == 1 else f"diff({variable}, {steps})"
-    if lag == 0 and not name.endswith("]"):
-        variable = name
-    return vars(Term(name, polynomial, variable, base, lag, predetermined))
-
-
-def _difference_orders(name: str) -> list[int]:
-    """Return the k of each ``diff(x, k)`` in a term's name, which format 1 kept nowhere else."""
-    try:
-        node = ast.parse(name, mode="eval").body
-        node, place = (node.value, ast.literal_eval(node.slice)) if name[-1] == "]" else (node, 0)  # type: ignore[attr-defined]
-        calls = [call for call in ast.walk(node) if isinstance(call, ast.Call)]
-        given = [
-            [*call.args[1:], *(keyword.value for keyword in call.keywords), ast.Constant(1)][0]
-            for call in calls
-            if getattr(call.func, "id", None) == "diff"
-        ]
-        orders = [ast.literal_eval(order) for order in given]
-        return [order if isinstance(order, int) else order[place] for order in orders]
-    except (SyntaxError, ValueError, AttributeError, IndexError, TypeError):
-        return []
 
 
 @dataclass(frozen=True, eq=False)
