@@ -7,6 +7,7 @@ import numpy as np
 from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import DataWarning, EstimationError
 from panelformula.estimators.estimate import Note
+from panelformula.estimators.powers import find_powers, separate_powers
 from panelformula.numerics.arrays import (
     RANK_TOLERANCE,
     Booleans,
@@ -54,22 +55,26 @@ def rounding_floor(x: Floats, counts: Floats | int, axes: str = "k") -> Floats:
 def centre(panel: PanelData, x: Floats, *, by_unit: bool = False) -> tuple[Floats, Floats]:
     """Centre the regressors on the intercept, if there is one, to keep the solve accurate.
 
-    Returns them with A, (K, K) or (N, K, K), such that β = A·(coefficients on them).
+    Powers of one variable are made orthogonal as well. Returns the new regressors with A, (K, K)
+    or (N, K, K), such that β = A·(coefficients on them).
     """
     size = len(x)
     back = np.tile(np.eye(size), (panel.n_entities, 1, 1)) if by_unit else np.eye(size)
-    if INTERCEPT not in panel.names:
-        return x, back
-    place = panel.names.index(INTERCEPT)
-    constant, axes = x[place], "kn" if by_unit else "k"
-    products = np.einsum(f"knt,nt->{axes}", x, constant)
-    means = np.divide(
-        products, products[place], out=np.zeros_like(products), where=products[place] > 0
-    )
-    means[place] = 0
-    back[..., place, :] -= means.T
-    centred = means.reshape(size, -1, 1) * constant
-    return np.subtract(x, centred, out=centred), back
+    if INTERCEPT in panel.names:
+        place = panel.names.index(INTERCEPT)
+        constant, axes = x[place], "kn" if by_unit else "k"
+        products = np.einsum(f"knt,nt->{axes}", x, constant)
+        means = np.divide(
+            products, products[place], out=np.zeros_like(products), where=products[place] > 0
+        )
+        means[place] = 0
+        back[..., place, :] -= means.T
+        centred = means.reshape(size, -1, 1) * constant
+        x = np.subtract(x, centred, out=centred)
+    if len(powers := find_powers(panel)) > 1:
+        x, mixing = separate_powers(panel, x, powers, rounding_floor(panel.x, panel.nobs))
+        back = back @ mixing
+    return x, back
 
 
 def whiten(panel: PanelData, net: Floats) -> tuple[Floats, Floats]:
