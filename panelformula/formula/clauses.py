@@ -25,7 +25,7 @@ class Signature:
 GRAMMAR = {
     "fe": Signature("fe(entity, time)", "effects", many=True),
     "factors": Signature("factors(2)", "n_factors", options=("method", "criterion", "max_factors")),
-    "cce": Signature("cce()", options=("lags",)),
+    "cce": Signature("cce()", options=("lags", "balance")),
     "mean_group": Signature("mean_group()"),
     "quantile": Signature(
         "quantile(0.5)",

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from panelformula.estimators.cce import cce_effects, fit_cce
+from panelformula.estimators.cce import cce_effects, composition_notes, fit_cce
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimator
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
 from panelformula.mean.base_model import MeanModel
-from panelformula.numerics.arguments import check_integer
-from panelformula.results.model import Endog, Exog
+from panelformula.numerics.arguments import check_flag, check_integer
+from panelformula.results.model import Endog, Exog, Results
 
 
 class LeastSquares(MeanModel):
@@ -75,7 +76,10 @@ class CommonCorrelatedEffects(MeanModel):
     endog, exog, intercept, freq
         See `PanelModel`.
     lags : int, optional
-        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ if the response's lag is a regressor.
+        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ with a lagged dependent variable.
+    balance : bool
+        On an unbalanced panel, use averages that do not jump as units enter and leave: the
+        period effects of a two-way fit. Without it, ``fit`` warns if that would move a slope.
     effects : sequence of {"entity", "trend"}
         Entity effects are always included.
     mean_group : bool
@@ -91,6 +95,7 @@ class CommonCorrelatedEffects(MeanModel):
     """
 
     _pooled_default = "nonparametric"
+    _balance = False  # for models that were stored before the option existed
 
     def __init__(
         self,
@@ -98,11 +103,13 @@ class CommonCorrelatedEffects(MeanModel):
         exog: Exog = None,
         *,
         lags: int | None = None,
+        balance: bool = False,
         effects: str | Sequence[str] = (),
         mean_group: bool = False,
         **data_options: Any,
     ) -> None:
         self._lags = None if lags is None else check_integer("lags", lags)
+        self._balance = check_flag("balance", balance)
         super().__init__(endog, exog, cce_effects(effects), mean_group, **data_options)
 
     @property
@@ -113,5 +120,17 @@ class CommonCorrelatedEffects(MeanModel):
 
     def _bind(self, max_iter: int) -> tuple[Estimator, None]:
         return functools.partial(
-            fit_cce, effects=self._effects, lags=self._lags, mean_group=self._mean_group
+            fit_cce,
+            effects=self._effects,
+            lags=self._lags,
+            mean_group=self._mean_group,
+            balance=self._balance,
         ), None
+
+    def _deliver(self, results: Results) -> Results:
+        # Here and not in the estimator, so that a bootstrap does not repeat the comparison.
+        estimate = results._estimate
+        if not self._balance:
+            notes = composition_notes(estimate, self._panel, self._effects, self._lags)
+            results = replace(results, _estimate=replace(estimate, notes=estimate.notes + notes))
+        return super()._deliver(results)
