@@ -1,4 +1,4 @@
-"""The examples in the README, the manual and the notebooks run."""
+"""The examples in the README, the manual, the notebooks and the released manual run."""
 
 import re
 import shutil
@@ -12,21 +12,23 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+def blocks(text):
+    return re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)
 
 
 # The examples of sources.md read downloads; tests/data/test_sources.py runs them on imitations.
-RUNNABLE = [page for page in PAGES if blocks(page) and page.name != "sources.md"]
+TEXTS = {page.name: page.read_text(encoding="utf-8") for page in PAGES if page.name != "sources.md"}
+_released = (ROOT / "tests" / "stored" / "examples-0.1.0.txt").read_text(encoding="utf-8")
+TEXTS |= {f"released {part.split()[0]}": part for part in _released.split("\n## ")[1:]}
 
 
 @pytest.mark.filterwarnings("ignore::panelformula.PanelWarning")
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", [name for name, text in TEXTS.items() if blocks(text)])
+def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    for block in blocks(TEXTS[name]):
+        exec(compile(block, name, "exec"), namespace)
     assert "pfm" in namespace
 
 
