@@ -1,9 +1,7 @@
 """What earlier releases stored opens whole, reads the same, and its methods still run."""
 
-import functools
 import gzip
 import importlib
-import lzma
 import pickle
 import subprocess
 import sys
@@ -12,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from stored.specimens import read
+from stored.check import check, items
 
 import panelformula as pfm
 from panelformula import old_paths
@@ -20,38 +18,23 @@ from panelformula import old_paths
 STORED = Path(__file__).parents[1] / "stored"
 
 
-@functools.cache
-def specimens(version):
-    with lzma.open(STORED / f"format-{version}-specimens.pickle.xz") as file:
-        return pickle.load(file)
+FORMAT_1 = items(STORED / "format-1-specimens.pickle.xz")
+LATER = {
+    f"{path.name.removesuffix('.pickle.xz')}: {name}": (item, name not in FORMAT_1)
+    for path in sorted(STORED.glob("format-[2-9]-specimens*.pickle.xz"))
+    for name, item in items(path).items()
+}
 
 
-def assert_reads_the_same(specimen, item):
-    data = pickle.loads(item["data"])
-    for name, expected in item["values"].items():
-        value = read(specimen, data, name)
-        if isinstance(expected, tuple):
-            assert_same_table(value, expected, name)
-        elif isinstance(expected, float):
-            assert_allclose(value, expected, rtol=1e-7, err_msg=name)
-        elif name != "title":  # a model's title is prose
-            assert value == expected, name
+@pytest.mark.parametrize("name", FORMAT_1)
+def test_format_1_opens_with_plain_pickle(name):
+    check(FORMAT_1[name])
 
 
-def assert_same_table(table, expected, name):
-    assert table[:2] == expected[:2], name
-    assert_allclose(table[2], expected[2], rtol=1e-7, atol=1e-9, err_msg=name)
-
-
-@pytest.mark.parametrize("name", specimens(1))
-def test_format_1_opens_with_plain_pickle(name, tmp_path):
-    item = specimens(1)[name]
-    specimen = pickle.loads(item["pickle"])
-    assert_reads_the_same(specimen, item)
-    assert repr(specimen)
-    for method in item["methods"]:
-        getattr(specimen, method)()
-    assert repr(pickle.loads(pickle.dumps(specimen))) == repr(specimen)
+@pytest.mark.parametrize("name", LATER)
+def test_later_formats_open_as_pickles_and_as_saved_files(name):
+    item, is_new = LATER[name]
+    check(item, with_methods=is_new)
 
 
 def test_format_1_estimators_give_the_corrections_that_they_gave():
@@ -73,8 +56,8 @@ def test_format_1_estimators_give_the_corrections_that_they_gave():
 
 @pytest.mark.parametrize("name", ["error correction", "lists of lags"])
 def test_format_1_keeps_the_timing_of_its_terms(name):
-    old = pickle.loads(specimens(1)[name]["pickle"])
-    new = pfm.panel(old.model.formula, pickle.loads(specimens(1)[name]["data"])).fit()
+    old = pickle.loads(FORMAT_1[name]["pickle"])
+    new = pfm.panel(old.model.formula, pickle.loads(FORMAT_1[name]["data"])).fit()
     assert np.isfinite(new.long_run().params).all()
     assert_allclose(old.long_run().params, new.long_run().params)
 

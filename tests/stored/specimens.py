@@ -1,6 +1,6 @@
 """One small specimen of everything that a user can store, and what can be read from each.
 
-This file uses only names of the first release, so that it also runs on that release.
+Add a fit to `FITS` for each new estimator, and for each new class that results hold.
 """
 
 import datetime
@@ -110,6 +110,7 @@ _WITH_OFFSPRING = [
 
 #: Methods that only read what is stored, so that their values never change.
 _READERS = ("conf_int", "cov_params", "unit_cov_params", "to_frame")
+_SLOW = ("check_calibration",)
 
 
 def fit(name):
@@ -140,6 +141,7 @@ def specimens():
         "from pandas": (pfm.LeastSquares(data["y"], data[["x"]], effects="entity").fit(), data),
         "jackknifed factors": (factors.bias_corrected("jackknife"), data),
         "one of several quantiles": (found["quantiles"][0][0.27], data),
+        "calibration": (two_way.check_calibration(20), None),
         "pretest": (two_way.pretest(), None),
         "record": (policy.out_of_sample(assets), None),
         "refitted record": (policy.out_of_sample(assets, refit=5, window=50), None),
@@ -159,7 +161,7 @@ def working_methods(specimen):
     """Return the names of the methods that run without arguments."""
     names = []
     for name in _public(specimen):
-        if inspect.isfunction(getattr(type(specimen), name, None)):
+        if inspect.isfunction(getattr(type(specimen), name, None)) and name not in _SLOW:
             try:
                 inspect.signature(getattr(specimen, name)).bind()
             except TypeError:
