@@ -2,8 +2,9 @@
 
 from panelformula import datasets, old_fields, old_paths, simulate  # noqa: F401
 from panelformula.api import panel
+from panelformula.data.balancing import balance
 from panelformula.data.files.reading import read_data
-from panelformula.data.reshaping import balance, wide_to_panel
+from panelformula.data.reshaping import long_to_panel, wide_to_panel
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import (
     ConvergenceWarning,
@@ -65,6 +66,7 @@ __all__ = [
     "fracdiff",
     "load",
     "local_whittle",
+    "long_to_panel",
     "monte_carlo",
     "panel",
     "plot",

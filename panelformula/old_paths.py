@@ -18,6 +18,7 @@ from panelformula.storage.names import PACKAGE, find
 OLD_PATHS = {
     "data.panel": "PanelData Term",
     "data.reading": "read_data",
+    "data.reshaping": "balance wide_to_panel",
     "data.time_axis": "TimeAxis",
     "diagnostics.outcome": "HypothesisTest",
     "estimators.cce": "fit_cce",
