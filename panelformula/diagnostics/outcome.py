@@ -56,7 +56,8 @@ class HypothesisTest(Stored):
     alternative: str
     distribution: str
     details: Mapping[str, Any] = field(default_factory=dict)
-    table: pd.DataFrame | None = None
+    # None for many tests; Any spares the caller a check where the test is known to have one.
+    table: pd.DataFrame | Any = None
     notes: tuple[str, ...] = ()
 
     def __getattr__(self, name: str) -> Any:

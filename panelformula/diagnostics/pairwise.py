@@ -28,6 +28,12 @@ def tail(statistic: float, distribution: str, df: float | None = None) -> float:
     return float(special.chdtrc(df, statistic))
 
 
+def skewed_law(skewness: float) -> tuple[str, float]:
+    """Name the standardised chi-squared law with this skewness; give its degrees of freedom."""
+    df = float(8 / max(skewness, 1e-3) ** 2)
+    return f"standardised chi2({df:.1f})" if df < 1e4 else "nearly N(0, 1), upper tail", df
+
+
 def dependence_test(
     title: str, method: str, statistic: float, distribution: str, **fields: Any
 ) -> HypothesisTest:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelformula.data.panel import PanelData
 from panelformula.data.time_axis import TimeAxis
 from panelformula.errors import EstimationError, PanelError, list_some
 from panelformula.estimators.estimate import Estimate
@@ -35,10 +36,9 @@ def lagged(values: Floats, time: TimeAxis, steps: int = 1, fill: float = 0) -> F
     return values
 
 
-def centred_residuals(estimate: Estimate) -> tuple[Floats, Booleans]:
-    """Return the residuals less their unit means, and flag the units in which they vary."""
-    panel = estimate.panel
-    centred = estimate.resid - (estimate.resid.sum(axis=1) / panel.unit_counts)[:, None]
+def centred_in_units(resid: Floats, panel: PanelData) -> tuple[Floats, Booleans]:
+    """Return (N, T) residuals less their unit means, and flag the units in which they vary."""
+    centred = resid - (resid.sum(axis=1) / panel.unit_counts)[:, None]
     centred *= panel.mask
     variation = np.einsum("nt,nt->n", centred, centred)
     size = np.einsum("nt,nt->n", panel.y, panel.y)
@@ -62,7 +62,7 @@ class Residuals:
         if min_overlap is None:
             min_overlap = int(np.clip(panel.unit_counts.max(), 2, _MIN_OVERLAP))
         check_integer("min_overlap", min_overlap, minimum=2)
-        centred, varies = centred_residuals(estimate)
+        centred, varies = centred_in_units(estimate.resid, panel)
         kept = varies & (panel.unit_counts >= min_overlap)
         if kept.sum() < 2:
             raise EstimationError(

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from panelformula.diagnostics.outcome import HypothesisTest
-from panelformula.diagnostics.pairwise import dependence_test
+from panelformula.diagnostics.pairwise import dependence_test, skewed_law
 from panelformula.diagnostics.residuals import Residuals, lagged
 from panelformula.diagnostics.validity import Doubt, with_doubts
 from panelformula.errors import EstimationError
@@ -97,7 +97,7 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
     skewness = triples * np.vdot(products @ products.T, products) / variance**1.5
     statistic = off_diagonal_sum(first, second) / np.sqrt(variance)
 
-    df = 8 / max(skewness, 1e-3) ** 2
+    distribution, df = skewed_law(skewness)
     notes = []
     if size < residuals.n_units:
         notes.append(
@@ -108,8 +108,8 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
         "Split-sample LM test of cross-section dependence",
         "split-lm",
         statistic,
-        f"standardised chi2({df:.1f})" if df < 1e4 else "nearly N(0, 1), upper tail",
-        details={"df": float(df), "prewhitening": autocorrelation},
+        distribution,
+        details={"df": df, "prewhitening": autocorrelation},
         notes=tuple(notes),
     )
     if not (series.is_tight and autocorrelation > 0):

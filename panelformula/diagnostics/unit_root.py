@@ -1,81 +1,72 @@
-"""Pesaran's (2007) CIPS test of unit roots, with p-values from simulated quantiles."""
+"""Pesaran's (2007) CIPS test of unit roots, with p-values from a bootstrap or a table."""
 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
 from importlib import resources
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from panelformula.diagnostics.cadf import LEAST_FREEDOM, MOST_LAGS, TestedSeries
+from panelformula.diagnostics.cips_bootstrap import default_replications, null_moments
 from panelformula.diagnostics.outcome import HypothesisTest
-from panelformula.diagnostics.residuals import centred_residuals, lagged
-from panelformula.diagnostics.validity import common_terms, withheld
+from panelformula.diagnostics.residuals import centred_in_units
+from panelformula.diagnostics.validity import Doubt, common_terms, with_doubts, withheld
 from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
-from panelformula.numerics.arrays import (
-    Booleans,
-    Floats,
-    Integers,
-    inverse_root,
-    unit_cross_products,
-)
-from panelformula.numerics.projection import project
+from panelformula.numerics.arrays import Floats
 
-#: The limits of the table that benchmarks/cips_table.py makes.
-MOST_LAGS, LEAST_FREEDOM = 8, 4
 _SHOWN_LEVELS = (0.01, 0.05, 0.1)
 
 
-@dataclass(frozen=True, eq=False)
-class _Regressions:
-    """The units' augmented Dickey-Fuller regressions; ``usable`` flags those that exist."""
-
-    usable: Booleans
-    t_ratios: Floats
-    ssr: Floats
-    counts: Integers
-    freedom: Integers
-
-
-def cips(estimate: Estimate, lags: int | str, trend: bool | None) -> HypothesisTest:
+def cips(
+    estimate: Estimate, lags: int | str | None, trend: bool | None, draws: int | None, seed: int
+) -> HypothesisTest:
     """Average the units' t ratios on the lagged level, in regressions with the averages."""
     panel, parts = estimate.panel, estimate.components
     trend = parts.trend is not None if trend is None else check_flag("trend", trend)
-    levels = tested_series(estimate)
-    notes = []
-    if isinstance(lags, str):
-        criterion = check_choice("lags", lags, ("aic", "bic"))
-        lags = _choose_lags(estimate, levels, trend, criterion)
-        notes.append(f"The lag order minimises the sum of the units' {criterion.upper()}.")
-    elif check_integer("lags", lags) > MOST_LAGS:
-        raise PanelError(f"lags must be at most {MOST_LAGS}, where the table ends, not {lags}.")
-    fits = _regress(estimate, levels, trend, lags, lags)
+    series = TestedSeries(tested_series(estimate), panel.time, trend)
+    if draws is None and lags is None:
+        draws = default_replications(panel.mask.size)
+    order, notes = _lag_order(series, lags)
+    fits = series.regress(order)
     size = int(fits.usable.sum())
     if size < 2:
+        needed = 5 + trend + 3 * order + LEAST_FREEDOM
         raise EstimationError(
-            f"CIPS with {lags} lag(s) needs two units with {5 + trend + 3 * lags + LEAST_FREEDOM} "
-            f"consecutive periods and varying residuals, but this fit has {size}. Use fewer lags "
-            "or a longer panel."
+            f"CIPS with {order} lag(s) needs two units with {needed} "
+            f"consecutive periods and varying residuals, but this fit has {size}. Use "
+            f"{'fewer lags or ' * (order > 0)}a longer panel."
         )
     statistic = float(fits.t_ratios.mean())
-    probabilities, quantiles = null_quantiles(trend, lags, size, 1 / np.mean(1 / fits.freedom))
-    pvalue = _pvalue(statistic, probabilities, quantiles)
+    if draws is None:
+        probabilities, quantiles = null_quantiles(trend, order, size, 1 / np.mean(1 / fits.freedom))
+        pvalue, source = _pvalue(statistic, probabilities, quantiles), "simulated"
+        critical = np.interp(_SHOWN_LEVELS, probabilities, quantiles)
+        if not probabilities[0] <= pvalue <= probabilities[-1]:
+            notes.append("The statistic lies beyond the table, so the p-value is extrapolated.")
+        if _has_holes(series.levels[fits.usable]):
+            notes.append("Gaps inside the series make the test conservative.")
+    else:
+        check_integer("replications", draws, minimum=2)
+        mean, spread = null_moments(
+            estimate, series, fits, order, draws, check_integer("seed", seed)
+        )
+        pvalue = float(special.ndtr((statistic - mean) / spread))
+        critical = mean + spread * special.ndtri(_SHOWN_LEVELS)
+        source = f"normal, fitted to {draws} bootstrap draws"
+        notes.append("The bootstrap is the package's own; give lags= for tabulated p-values.")
 
-    if not probabilities[0] <= pvalue <= probabilities[-1]:
-        notes.append("The statistic lies beyond the table, so the p-value is extrapolated.")
     if size < panel.n_entities:
         notes.append(f"{panel.n_entities - size} unit(s) are too short or constant, and left out.")
-    if _has_holes(levels[fits.usable]):
-        notes.append("Gaps inside the series make the test conservative.")
     if terms := common_terms(estimate):
         notes.append(f"The {terms} stay in the series: CIPS removes one common factor itself.")
-    critical = {
-        f"critical_{level:.0%}".removesuffix("%"): float(np.interp(level, probabilities, quantiles))
-        for level in _SHOWN_LEVELS
+    shown = {
+        f"critical_{100 * level:.0f}": float(value)
+        for level, value in zip(_SHOWN_LEVELS, critical, strict=True)
     }
     test = HypothesisTest(
         title="CIPS test of unit roots (Pesaran 2007)",
@@ -84,8 +75,8 @@ def cips(estimate: Estimate, lags: int | str, trend: bool | None) -> HypothesisT
         pvalue=pvalue,
         null="every unit's residuals have a unit root",
         alternative="they are stationary for a share of the units",
-        distribution=f"simulated, with a constant{' and a trend' * trend}",
-        details={"lags": lags, "trend": trend, **critical, "units_left_out": len(levels) - size},
+        distribution=f"{source}, with a constant{' and a trend' * trend}",
+        details={"lags": order, "trend": trend, **shown, "units_left_out": panel.n_entities - size},
         table=pd.DataFrame(
             {"cadf": fits.t_ratios, "nobs": fits.counts}, index=panel.entities[fits.usable]
         ),
@@ -97,6 +88,10 @@ def cips(estimate: Estimate, lags: int | str, trend: bool | None) -> HypothesisT
             "Each unit's own slopes make integrated residuals look stationary, so CIPS has no "
             "p-value here. Test the fit without mean_group().",
         )
+    if order == 0 and lags != 0:
+        cause = "With no lags, negatively autocorrelated changes look like mean reversion"
+        effect = " (leave lags unset to allow for them)" * (lags is not None)
+        return with_doubts(test, [Doubt(cause, True, effect)], named=False)
     return test
 
 
@@ -119,56 +114,38 @@ def tested_series(estimate: Estimate) -> Floats:
     levels = estimate.resid if parts.time is None else estimate.resid + parts.time
     if estimate.shocks != "none" and parts.factors is not None and parts.loadings is not None:
         levels = levels + parts.loadings @ parts.factors.T
-    return np.where(panel.mask & centred_residuals(estimate)[1][:, None], levels, np.nan)
+    varies = centred_in_units(levels * panel.mask, panel)[1]
+    return np.where(panel.mask & varies[:, None], levels, np.nan)
 
 
-def _regress(estimate: Estimate, levels: Floats, trend: bool, lags: int, lost: int) -> _Regressions:
-    """Regress Δy on y₋₁, ``lags`` past changes and their averages, where ``lost`` lags exist."""
-    time = estimate.panel.time
-
-    def lag(values: Floats, steps: int) -> Floats:
-        return lagged(values, time, steps, fill=np.nan)
-
-    changes = levels - lag(levels, 1)
-    seen = ~np.isnan(changes)
-    drift = np.nansum(changes, axis=0) / np.maximum(seen.sum(axis=0), 1)
-    mask = seen.copy()
-    for steps in range(1, lost + 1):
-        mask &= ~np.isnan(lag(changes, steps))
-    # Cumulating the average change keeps the average level from jumping as units come and go.
-    common = [np.ones(len(time)), *[time.positions] * trend, np.cumsum(drift) - drift, drift]
-    common += [lagged(drift, time, steps) for steps in range(1, lags + 1)]
-    own = [changes, lag(levels, 1), *(lag(changes, steps) for steps in range(1, lags + 1))]
-
-    counts = mask.sum(axis=1)
-    freedom = counts - len(common) - len(own) + 1
-    usable, periods = freedom >= LEAST_FREEDOM, mask.any(axis=0)
-    if not usable.any():
-        return _Regressions(usable, *[counts[usable]] * 4)
-    cells = np.ix_(usable, periods)
-    own = [np.where(mask, values, 0)[cells] for values in own]
-    net = project(own, mask[cells], np.column_stack(common)[periods]).resid
-    gram = unit_cross_products(net, net)
-    root, ranks = inverse_root(gram)
-    exists = (ranks == len(own)) & (gram[:, 0, 0] > 1e-20 * np.sum(own[0] ** 2, axis=1))
-    usable[usable] = exists
-    # The t ratio follows from the partial correlation of Δy and y₋₁, and that from the inverse.
-    inverse = (root @ root.swapaxes(1, 2))[exists]
-    partial = -inverse[:, 0, 1] / np.sqrt(inverse[:, 0, 0] * inverse[:, 1, 1])
-    t_ratios = partial * np.sqrt(freedom[usable] / (1 - partial**2))
-    return _Regressions(usable, t_ratios, 1 / inverse[:, 0, 0], counts[usable], freedom[usable])
+def _lag_order(series: TestedSeries, lags: int | str | None) -> tuple[int, list[str]]:
+    """Return the number of lagged changes, and a note on how it was chosen."""
+    length = float(np.median((~np.isnan(series.levels)).sum(axis=1)))
+    if lags is None:
+        return _feasible(series, min(max(int(length ** (1 / 3) + 1e-9) - 1, 1), MOST_LAGS)), []
+    if isinstance(lags, str):
+        criterion = check_choice("lags", lags, ("aic", "bic"))
+        note = f"The lag order minimises the sum of the units' {criterion.upper()}."
+        return _choose_lags(series, length, criterion), [note]
+    if check_integer("lags", lags) > MOST_LAGS:
+        raise PanelError(f"lags must be at most {MOST_LAGS}, where the table ends, not {lags}.")
+    return lags, []
 
 
-def _choose_lags(estimate: Estimate, levels: Floats, trend: bool, criterion: str) -> int:
-    """Compare lag orders on one sample; the AIC has Hurvich and Tsai's small-sample form."""
-    length = float(np.median(estimate.panel.unit_counts))
-    room = (length - 5 - trend - 2 * LEAST_FREEDOM) // 3
-    most = int(max(min(4 * (length / 100) ** 0.25, MOST_LAGS, room), 0))
-    while most and _regress(estimate, levels, trend, most, most).usable.mean() < 0.5:
+def _feasible(series: TestedSeries, most: int) -> int:
+    """Return the largest order up to ``most`` at which half of the units have a regression."""
+    while most and series.regress(most).usable.mean() < 0.5:
         most -= 1
+    return most
+
+
+def _choose_lags(series: TestedSeries, length: float, criterion: str) -> int:
+    """Compare lag orders on one sample; the AIC has Hurvich and Tsai's small-sample form."""
+    room = (length - 5 - series.trend - 2 * LEAST_FREEDOM) // 3
+    most = _feasible(series, int(max(min(4 * (length / 100) ** 0.25, MOST_LAGS, room), 0)))
     if most == 0:
         return 0
-    candidates = [_regress(estimate, levels, trend, lags, most) for lags in range(most + 1)]
+    candidates = [series.regress(lags, most) for lags in range(most + 1)]
     shared = np.logical_and.reduce([fits.usable for fits in candidates])
     scores = []
     for fits in candidates:

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from panelformula.data.panel import PanelData
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import EstimationError
-from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.estimate import Estimate, Estimator
+from panelformula.inference.clusters import Clusters
 from panelformula.inference.covariance import nonparametric_centre, scores_at, unit_influence
+from panelformula.inference.leave_out import leave_out_changes
 from panelformula.numerics.arrays import Floats, inverse_root
 
 _ADDITIVE = "the effects are additive, so two-way fixed effects are consistent"
 _INTERACTIVE = "there are interactive effects that bias two-way fixed effects"
+#: The jackknife leaves out one of this many groups of units, or more with many slopes.
+_GROUPS, _GROUPS_PER_SLOPE = 20, 4
+
+Fit = tuple[Estimate, Estimator]
 
 
 def loadings_correlation_test(
@@ -77,6 +86,51 @@ def bai_test(two_way: Estimate, factors: Estimate) -> HypothesisTest:
             'null, so it is often undefined, and not reliable; prefer method="westerlund".',
         ),
     )
+
+
+def with_jackknife_pvalue(
+    test: HypothesisTest, two_way: Fit, rival: Fit, panel: PanelData
+) -> HypothesisTest:
+    """Give a published test the p-value of Hotelling's T², with a jackknife variance.
+
+    The published variance holds the averages or factors fixed and ignores the units' leverage,
+    so it is too small on real panels. Here both fits move when a group of units is left out.
+    """
+    if np.isnan(test.statistic):
+        return test
+    assert test.table is not None
+    names, size = list(test.table.index), test.df
+    units = rival[0].panel.entities[rival[0].panel.canonical_order()]
+    count = min(len(units), max(_GROUPS, _GROUPS_PER_SLOPE * size))
+    changes = [_group_changes(fit, units, count, panel)[names] for fit in (two_way, rival)]
+    difference = (changes[0] - changes[1]).to_numpy()
+    root, rank = inverse_root(difference.T @ difference * (count - 1) / count)
+    if rank < size or count <= size:
+        raise EstimationError(
+            f"The jackknife of {size} slope(s) needs more than {count} units. Use fewer terms."
+        )
+    gap = (test.table["two-way FE"] - test.table.iloc[:, 2]).to_numpy()
+    ratio = float(np.sum((gap @ root) ** 2) * (count - size) / (size * (count - 1)))
+    note = (
+        "The statistic is as published, but its chi-squared p-value rejects too often on real "
+        f"panels. The p-value comes instead from a jackknife over {count} groups of units."
+    )
+    return replace(
+        test,
+        pvalue=float(special.fdtrc(size, count - size, ratio)),
+        distribution=f"F({size}, {count - size}) of the jackknife statistic",
+        details={**test.details, "jackknife_statistic": ratio, "published_pvalue": test.pvalue},
+        notes=(*test.notes, note),
+    )
+
+
+def _group_changes(fit: Fit, units: pd.Index, count: int, panel: PanelData) -> pd.DataFrame:
+    """Deal ``units`` into groups in turn, and return the change in the fit without each group."""
+    estimate, estimator = fit
+    codes = units.get_indexer(estimate.panel.entities) % count
+    groups = Clusters(codes[:, None], pd.Index(["a group of units"] * count), "groups")
+    changes = leave_out_changes(estimate, groups, estimator, panel)
+    return pd.DataFrame(changes, columns=list(estimate.names))
 
 
 class _Contrast:

@@ -7,6 +7,7 @@ import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
+from panelformula.data.panel import PanelData
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError, warn
 from panelformula.estimators.cce import fit_cce
@@ -18,6 +19,7 @@ from panelformula.estimators.least_squares import fit_pooled
 from panelformula.inference.covariance import estimate_covariance
 from panelformula.mean import hausman
 from panelformula.mean.analytical_bias import correct_analytically, default_feedback_lags
+from panelformula.mean.hausman import Fit
 from panelformula.numerics.arguments import check_choice, check_number
 from panelformula.results.base import announce
 
@@ -25,19 +27,20 @@ if TYPE_CHECKING:
     from panelformula.mean.results import LeastSquaresResults
 
 Results = TypeVar("Results", bound="LeastSquaresResults")
-Fit = tuple[Estimate, Estimator]
 
 _TWO_WAY = Effects(entity=True, time=True)
 
 
 def loadings_correlation(
-    results: LeastSquaresResults, cov_type: str, n_factors: int | str | None
+    results: LeastSquaresResults, cov_type: str | None, n_factors: int | str | None
 ) -> HypothesisTest:
     """Test two-way fixed effects against the bias-corrected fit with factors."""
     return _compare_with_factors(results, cov_type, n_factors)[0]
 
 
-def pretest(results: Results, cov_type: str, alpha: float, n_factors: int | str | None) -> Results:
+def pretest(
+    results: Results, cov_type: str | None, alpha: float, n_factors: int | str | None
+) -> Results:
     """Return the two-way fit, or the corrected fit with factors if the test rejects it."""
     check_number("alpha", alpha, 0, 1)
     test, two_way, rival = _compare_with_factors(results, cov_type, n_factors)
@@ -58,28 +61,41 @@ def additive_effects(
     results: LeastSquaresResults, method: str | None, n_factors: int | str | None
 ) -> HypothesisTest:
     """Test two-way fixed effects against pooled CCE, or against the fit with factors."""
-    method = check_choice("method", method or "westerlund", ("westerlund", "bai"))
-    two_way, _ = _two_way(results, "test_additive_effects")
+    if method is not None:
+        check_choice("method", method, ("westerlund", "bai"))
+    two_way = _two_way(results, "test_additive_effects")
     if method == "bai":
-        test = hausman.bai_test(two_way, _with_factors(results, n_factors)[0])
+        test = hausman.bai_test(two_way[0], _with_factors(results, n_factors)[0])
         warn(test.notes[0], InferenceWarning)
         return test
     if n_factors is not None:
         raise PanelError('n_factors= goes with method="bai"; Westerlund\'s test needs none.')
-    cce = results._original
-    if cce.shocks != "cce":
-        cce = fit_cce(two_way.panel, Effects(entity=True), None, mean_group=False)
-    return hausman.westerlund_test(two_way, cce)
+    cce = results._original, results._estimator
+    if cce[0].shocks != "cce":
+        cce = _pooled_cce(two_way[0].panel), _pooled_cce
+    test = hausman.westerlund_test(two_way[0], cce[0])
+    if method is None:
+        return hausman.with_jackknife_pvalue(test, two_way, cce, results.model._panel)
+    return test
+
+
+def _pooled_cce(panel: PanelData) -> Estimate:
+    return fit_cce(panel, Effects(entity=True), None, mean_group=False)
 
 
 def _compare_with_factors(
-    results: LeastSquaresResults, cov_type: str, n_factors: int | str | None
+    results: LeastSquaresResults, cov_type: str | None, n_factors: int | str | None
 ) -> tuple[HypothesisTest, Fit, Fit]:
-    check_choice("cov_type", cov_type, ("clustered", "nonparametric"))
+    if cov_type is not None:
+        check_choice("cov_type", cov_type, ("clustered", "nonparametric"))
     two_way = _two_way(results, "test_loadings_correlation")
     rival = _with_factors(results, n_factors)
     corrected = correct_analytically(rival[0], default_feedback_lags(rival[0].panel))
-    test = hausman.loadings_correlation_test(two_way[0], rival[0], corrected, cov_type)
+    test = hausman.loadings_correlation_test(
+        two_way[0], rival[0], corrected, cov_type or "clustered"
+    )
+    if cov_type is None:
+        test = hausman.with_jackknife_pvalue(test, two_way, rival, results.model._panel)
     return test, two_way, rival
 
 

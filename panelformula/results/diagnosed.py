@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -21,7 +20,6 @@ from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_number
 from panelformula.results import advice
 from panelformula.results.advice import Diagnosis
-from panelformula.results.regression import RegressionResults
 
 
 class ResidualTests:
@@ -174,24 +172,35 @@ class ResidualTests:
         *,
         bandwidth: int | None = None,
         prewhiten: bool | None = None,
+        seed: int = 0,
     ) -> HypothesisTest:
         """Test whether all units have the same slopes.
 
-        Δ = Σ_i (d_i − k)/√(2kN), where d_i = (b_i − b)'X_i'X_i(b_i − b)/σ_i² sets a unit's k
-        least-squares slopes against the weighted pooled ones (Pesaran and Yamagata 2008). Unit
-        intercepts and the fit's effects, averages or factors are partialled out first.
+        Unit intercepts and the fit's effects, averages or factors are partialled out first.
 
         Parameters
         ----------
-        method : {"delta", "delta-adjusted", "delta-hac"}, optional
-            The adjusted form replaces 2k by 2k(T − k − 1)/(T + 1). The HAC form (Blomquist and
-            Westerlund 2013) allows serial correlation and heteroskedasticity, and is the default
-            where the units' residuals show either; else the adjusted form is.
+        method : str, optional
+            - "gls-lm", the default: Σ_i Σ_{|t−s|>g} u_it'W_i u_is, standardised, for the scores
+              u = x·e after each unit is filtered by its own AR(1). It is the package's own, and
+              allows persistent errors and changing variances.
+            - "delta": Σ_i (d_i − k)/√(2kN), where d_i = (b_i − b)'X_i'X_i(b_i − b)/σ_i² sets a
+              unit's k slopes against the weighted pooled ones (Pesaran and Yamagata 2008).
+            - "delta-adjusted": that, with 2k(T − k − 1)/(T + 1) for 2k.
+            - "delta-hac": Δ with a HAC covariance (Blomquist and Westerlund 2013).
         bandwidth : int, optional
             The last lag of the HAC form's Bartlett kernel.
         prewhiten : bool, optional
             Whether the HAC form filters its scores by a common AR(1) first, as it does unless
             ``bandwidth`` is given.
+        seed : int
+            For the default's detectable spread, and its bootstrap in a dynamic model.
+
+        Returns
+        -------
+        HypothesisTest
+            The default's ``table`` has the ``detectable spread`` of each slope: the standard
+            deviation across units that the test finds about 80% of the time at the 5% level.
 
         Examples
         --------
@@ -200,10 +209,15 @@ class ResidualTests:
         >>> pfm.panel("y ~ x | cce()", data).fit().test_slope_homogeneity().pvalue < 0.01
         True
         """
-        return slope_homogeneity(self._tested, method, bandwidth, prewhiten)
+        return slope_homogeneity(self._tested, method, bandwidth, prewhiten, seed)
 
     def test_unit_root(
-        self, lags: int | str = "aic", *, trend: bool | None = None
+        self,
+        lags: int | str | None = None,
+        *,
+        trend: bool | None = None,
+        replications: int | None = None,
+        seed: int = 0,
     ) -> HypothesisTest:
         """Test the residuals for unit roots, by Pesaran's (2007) CIPS.
 
@@ -214,10 +228,17 @@ class ResidualTests:
 
         Parameters
         ----------
-        lags : int or {"aic", "bic"}
-            The number of lagged changes, at most 8, or the criterion that chooses it.
+        lags : int or {"aic", "bic"}, optional
+            The number of lagged changes, at most 8, or the criterion that chooses it; the
+            p-value then comes from a table. The default is max(1, ⌊T^(1/3)⌋ − 1) lags, with a
+            p-value from a bootstrap of each unit's changes around the observed averages.
         trend : bool, optional
             Whether each regression has a trend; by default, if the fit has unit trends.
+        replications : int, optional
+            The bootstrap's draws, by default 19 to 199, fewer in larger panels. Give it to
+            bootstrap with your own ``lags``.
+        seed : int
+            For the bootstrap.
 
         Returns
         -------
@@ -233,7 +254,7 @@ class ResidualTests:
         >>> fit.test_unit_root(lags=1).pvalue > 0.05
         True
         """
-        return cips(self._tested, lags, trend)
+        return cips(self._tested, lags, trend, replications, seed)
 
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
         """Run the default tests that apply to this fit, and suggest the formulas to try next.
@@ -278,11 +299,6 @@ class ResidualTests:
                 key: getattr(self, name) for key, name in names.items() if hasattr(self, name)
             }
         return tests
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DiagnosedResults(ResidualTests, RegressionResults):
-    """A fitted regression with its residual tests."""
 
 
 def joint_cross_dependence(

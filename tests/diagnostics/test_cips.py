@@ -78,11 +78,14 @@ def test_pvalues_are_uniform_with_lags_between_the_rows_of_the_table():
 
 
 def test_stationary_series_are_found_and_lags_are_chosen():
-    def test(**options):
-        return pfm.panel("y ~ 1 | fe(entity)", walks((30, 80), **options)).fit().test_unit_root()
+    def test(lags, **options):
+        results = pfm.panel("y ~ 1 | fe(entity)", walks((30, 80), **options)).fit()
+        return results.test_unit_root(lags)
 
-    assert test(root=0.7).pvalue < 1e-4
-    assert (test().lags, test(serial=0.5).lags) == (0, 1)
+    assert test(None, root=0.7).pvalue < 1e-4
+    with pytest.warns(InferenceWarning, match="leave lags unset"):
+        assert test("aic", root=0.7).pvalue < 1e-4
+    assert (test("aic").lags, test("aic", serial=0.5).lags, test(None).lags) == (0, 1, 3)
 
 
 def test_common_terms_stay_in_the_series():

@@ -57,11 +57,9 @@ def persistent(rho, seed):
     return pfm.panel("y ~ x | fe(entity)", to_frame({"y": x + errors, "x": x}, {}, rng)).fit()
 
 
-def test_the_default_turns_to_hac_under_serial_correlation():
-    assert persistent(0, 0).test_slope_homogeneity().method == "delta-adjusted"
+def test_the_hac_form_allows_serial_correlation():
     fits = [persistent(0.5, seed) for seed in range(20)]
-    tests = [results.test_slope_homogeneity() for results in fits]
-    assert {test.method for test in tests} == {"delta-hac"}
+    tests = [results.test_slope_homogeneity("delta-hac") for results in fits]
     assert abs(np.mean([test.statistic for test in tests])) < 0.7
     with pytest.warns(InferenceWarning, match="serially correlated"):
         adjusted = [results.test_slope_homogeneity("delta-adjusted").statistic for results in fits]
@@ -70,7 +68,7 @@ def test_the_default_turns_to_hac_under_serial_correlation():
 
 def test_very_persistent_data_get_a_warning():
     with pytest.warns(InferenceWarning, match="very persistent"):
-        persistent(0.98, 0).test_slope_homogeneity()
+        persistent(0.98, 0).test_slope_homogeneity("delta-hac")
 
 
 def test_units_of_measurement_do_not_matter():
