@@ -159,13 +159,14 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         Series
             One value for each row of ``data``, in its order and with its index; without
             ``data``, the fitted values. A value is missing, with a warning, where a regressor
-            is missing or the fit has no effect for the unit, period or category.
+            is missing or the sample does not determine it: for a new unit, period or category,
+            outside a spline, or at a new value of a term that was dropped.
         """
         if data is None:
             return self.fittedvalues
         frame = as_frame(data)
         variables, cells = self.model._design.extend(frame, repeats=True)
-        values, notes = predict_cells(self._estimate, variables, cells)
+        values, notes = predict_cells(self._estimate, variables, cells, self.model._panel)
         announce(notes)
         return pd.Series(values, index=frame.index, name="predicted")
 

@@ -19,7 +19,7 @@ PACKAGE = "panelformula"
 #: Stored names that are no longer, or not only, the name in the code. The value is the name
 #: today, written as "folder.module:name" if several modules define that name.
 RENAMED: dict[str, str] = {
-    "UnitRegressions": "nonstationary.estimator:UnitRegressions",
+    "UnitRegressions": "UnitDepartures",
 }
 
 
