@@ -1,4 +1,4 @@
-"""Choose the number of factors (Bai and Ng 2002; Ahn and Horenstein 2013)."""
+"""Choose the number of factors (Bai and Ng 2002; Onatski 2010; Ahn and Horenstein 2013)."""
 
 from __future__ import annotations
 
@@ -15,13 +15,16 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.factor_identification import factor_limit
 from panelformula.estimators.factor_search import MAX_ITER, FactorProblem
+from panelformula.estimators.factor_whitening import Whitener, edge_count
 from panelformula.estimators.least_squares import within
+from panelformula.estimators.robust_factors import RobustProblem
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats
 
 MINIMISED = ("ic1", "ic2", "ic3", "pc1", "pc2", "pc3", "bic3")
 MAXIMISED = ("eigenvalue-ratio", "growth-ratio")
-CRITERIA = MINIMISED + MAXIMISED
+WHITENED = "whitened"
+CRITERIA = (WHITENED, *MINIMISED, *MAXIMISED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +81,58 @@ def choose_factors(
     max_factors: int | None = None,
     max_iter: int = MAX_ITER,
 ) -> FactorChoice:
-    """Refit the slopes with each number of factors, on one sample, and compare the fits."""
+    """Choose by one of the `CRITERIA`, by default the first."""
     largest = largest_candidate(panel, effects, max_factors)
+    if criterion is not None and criterion != WHITENED:
+        return _choose_by_least_squares(panel, effects, criterion, largest, max_iter)
+    net = within(panel, effects, reserve=largest + 1)
+    whitener, costs = Whitener(RobustProblem(net, effects), max_iter), [0.0]
+    while len(costs) <= largest + 1 and costs[-1] <= 0:
+        costs.append(whitener.cost_of_another(len(costs) - 1))
+    if costs[-1] > 0:
+        count = len(costs) - 2
+        note = Note(f"The whitened criterion chose {count} factor(s), and found no further one.")
+    else:
+        count, note = _choose_beyond_limit(whitener.eigenvalues(largest), largest, max_factors)
+    table = pd.DataFrame({WHITENED: np.cumsum(costs)[: largest + 1]}).rename_axis("n_factors")
+    others = functools.partial(least_squares_criteria, panel, effects, largest, max_iter)
+    return FactorChoice(count, WHITENED, table, (note,), others)
+
+
+def _choose_beyond_limit(
+    eigenvalues: Floats, largest: int, max_factors: int | None
+) -> tuple[int, Note]:
+    """Count the factors that stand out, where the criterion finds more than it may."""
+    opening = f"The whitened criterion finds more than the upper limit of {largest} factor(s)"
+    count = edge_count(eigenvalues, largest + 1)
+    if count is not None and 0 < count < largest:
+        return count, Note(
+            f"{opening}, as it does when many weak ones tie small groups of units. Onatski's "
+            f"(2010) rule chose the {count} that stand out from them."
+        )
+    if max_factors is not None or largest == 1:
+        text = f"{opening}, so {largest} is no estimate of their number. Raise max_factors."
+        return largest, Note(text, ConvergenceWarning)
+    ratios = eigenvalues[: largest - 1] / np.maximum(eigenvalues[1:largest], 1e-300)
+    count = int(np.argmax(ratios)) + 1
+    text = (
+        f"{opening}, so this panel cannot tell their number. The fit has the {count} before the "
+        "widest ratio of eigenvalues; check that your conclusions hold with more."
+    )
+    return count, Note(text, ConvergenceWarning)
+
+
+def least_squares_criteria(
+    panel: PanelData, effects: Effects, largest: int, max_iter: int
+) -> pd.DataFrame:
+    """Return every published criterion, for 0 to ``largest`` factors."""
+    return _choose_by_least_squares(panel, effects, "ic1", largest, max_iter).table
+
+
+def _choose_by_least_squares(
+    panel: PanelData, effects: Effects, criterion: str, largest: int, max_iter: int
+) -> FactorChoice:
+    """Refit the slopes with each number of factors, on one sample, and compare the fits."""
     net = within(panel, effects, reserve=largest + 1)
     problem = FactorProblem(net, effects)
     solutions = [problem.solve(count, max_iter, rough=True) for count in range(largest + 2)]
@@ -133,6 +186,6 @@ def describe_choice(chosen: int, largest: int, criterion: str) -> tuple[Note, ..
         return (Note(f"{text}."),)
     advice = (
         ", the upper limit, so the choice is not reliable. Raise max_factors, try "
-        'criterion="eigenvalue-ratio", or give the number yourself.'
+        'criterion="whitened", or give the number yourself.'
     )
     return (Note(text + advice, ConvergenceWarning),)

@@ -28,11 +28,13 @@ from panelformula.numerics.projection import unit_grams
 
 METHODS = ("least-squares", "robust")
 
-#: Bounds on `least_exposure`: below the first a loading is as good as unidentified, and below
-#: the second some unit sees little of a factor.
-_NO_EXPOSURE, _LOW_EXPOSURE = 1e-7, 0.05
+#: Bounds on `least_exposure`: some unit sees nothing of a factor, very little, or little.
+_NO_EXPOSURE, _SLIGHT_EXPOSURE, _LOW_EXPOSURE = 1e-7, 3e-3, 0.05
+#: Smooth factors give short units a slight exposure under any method. It is the fault of least
+#: squares only if the robust factors' exposure is this many times as large.
+_EXPOSURE_GAIN = 10
 _SIGNIFICANT = 1.96**2
-#: With fewer periods than this to spare, the units' t ratios say too little.
+#: With fewer periods than this to spare, units identify their loadings poorly under any method.
 _LEAST_FREEDOM = 10
 #: The robust factors must raise the typical unit's weakest squared t ratio by this multiple.
 _CLEAR_GAIN = 1.5
@@ -59,8 +61,8 @@ def fit_factors(
 ) -> FactorFit:
     """Fit by one of the `METHODS`, or choose between them.
 
-    Choose once for a model: refits on resamples must name the method that the estimate's
-    ``robust_factors`` records.
+    Choose once for a model: refits on resamples must name the method that `method_of` the
+    estimate gives.
     """
     if method == "robust" and n_factors:
         return FactorFit(*fit_robust(panel, effects, n_factors, max_iter))
@@ -69,6 +71,7 @@ def fit_factors(
     watch = _Watch(net, effects, n_factors) if method is None else None
     solution = FactorProblem(net, effects).solve(n_factors, max_iter, give_up=watch)
     fault = None if watch is None else watch.fault
+    # A search that the user has cut short says nothing of the minimum.
     if watch is not None and not solution.converged and max_iter >= MAX_ITER:
         fault = fault or _NO_MINIMUM
     if fault is None:
@@ -91,7 +94,8 @@ def least_squares_noise(estimate: Estimate) -> FactorNoise:
     """Return the linear expansion of least-squares factors."""
     panel, parts = estimate.panel, estimate.components
     traits = Effects.of(parts).unit_basis(panel, parts.loadings)
-    return FactorNoise(traits[None], estimate.resid[None], panel.mask, panel.x, estimate.scores)
+    resid, mask = estimate.resid[None], panel.mask[None]
+    return FactorNoise(traits[None], resid, mask, panel.x, estimate.scores)
 
 
 class _Watch:
@@ -120,17 +124,22 @@ class _Watch:
             return _BARELY_IDENTIFIED
         if np.median(panel.unit_counts) - effects.count_per_unit(panel, factors) < _LEAST_FREEDOM:
             return None
+        if exposure < _SLIGHT_EXPOSURE and self._rival[0] > _EXPOSURE_GAIN * exposure:
+            return _BARELY_IDENTIFIED
         weakest = self._weakest_loading(remainder, factors)
-        if weakest < _SIGNIFICANT and self._robust_weakest > _CLEAR_GAIN * weakest:
+        if weakest < _SIGNIFICANT and self._rival[1] > _CLEAR_GAIN * weakest:
             return _CAPTURED
         return None
 
     @functools.cached_property
-    def _robust_weakest(self) -> float:
+    def _rival(self) -> tuple[float, float]:
+        """The least exposure and the weakest loading under a rough robust fit."""
         problem = RobustProblem(self._net, self._effects)
         fit, _ = problem.solve(self._n_factors, rough=True)
+        factors, _ = normalise_factors(fit.factors, fit.loadings)
         remainder = problem.y - combine(problem.x, fit.coefficients)
-        return self._weakest_loading(remainder, normalise_factors(fit.factors, fit.loadings)[0])
+        exposure = least_exposure(problem.panel, self._effects, factors)
+        return exposure, self._weakest_loading(remainder, factors)
 
     def _weakest_loading(self, remainder: Floats, factors: Floats) -> float:
         """Return the median unit's squared t ratio, on the factor where that is lowest."""

@@ -17,9 +17,17 @@ class FactorNoise:
 
     loadings: Floats  # (B, N, q); with a constant for time effects
     errors: Floats  # (B, N, T): the residuals, times their weights
-    weights: Floats  # (N, T): how strongly those respond to the fit; the mask, in least squares
+    weights: Floats  # (B, N, T): how strongly those respond to the fit; the mask, in least squares
     x: Floats  # (K, N, T), its regressors if B = 1, and else empty
     scores: Scores | None  # of its slopes
+
+    def unstacked(self, n_units: int) -> FactorNoise:
+        """Read a fit to B·N series, without regressors, as one to B variables of N units."""
+        loadings, errors, weights = (
+            values.reshape(-1, n_units, values.shape[-1])
+            for values in (self.loadings, self.errors, self.weights)
+        )
+        return FactorNoise(loadings, errors, weights, self.x, None)
 
     def carried(self, regressors: Floats, loadings: Floats, series: Floats) -> Floats:
         """Return what each cell takes from the second step's score by moving the factors.
@@ -30,14 +38,14 @@ class FactorNoise:
         step's residuals on its own loadings (Chen, Shin and Zheng 2023, equation 15).
         """
         exposure = regressors.swapaxes(1, 2) @ loadings
-        grams = np.sum([unit_grams(self.weights.T, own) for own in self.loadings], axis=0)
+        grams = np.sum(list(map(unit_grams, self.weights.swapaxes(1, 2), self.loadings)), axis=0)
         response = np.einsum("ktr,trq->kqt", exposure, invert_gram(grams)[:, -loadings.shape[1] :])
         total = np.zeros(regressors.shape)
-        for own, errors in zip(self.loadings, self.errors, strict=True):
-            carried = project(own @ response, self.weights, series).resid
+        for own, errors, weights in zip(self.loadings, self.errors, self.weights, strict=True):
+            carried = project(own @ response, weights, series).resid
             if self.scores is not None:
                 # The first step's slopes err too: this is their term ΦD⁻¹z̃.
-                through_slopes = cross_products(carried * self.weights, self.x) @ self.scores.bread
+                through_slopes = cross_products(carried * weights, self.x) @ self.scores.bread
                 carried -= np.tensordot(through_slopes, self.scores.regressors, axes=1)
             total += carried * errors
         return total

@@ -126,4 +126,4 @@ def _first_step(problem: RobustProblem, fit: LikelihoodFit) -> tuple[Floats, Fac
     weights, errors = fit.curvatures(), fit.weights * fit.resid
     x = project(problem.x, weights, effects.time_basis(panel, factors), traits).resid
     scores = Scores(x, errors, invert_gram(cross_products(x * weights, x)))
-    return factors, FactorNoise(traits[None], errors[None], weights, problem.x, scores)
+    return factors, FactorNoise(traits[None], errors[None], weights[None], problem.x, scores)

@@ -24,6 +24,8 @@ _PRIOR_CELLS = 4
 _LEAST_VARIANCE = 1e-12
 _TOLERANCE = 1e-6
 _TRIAL_CYCLES = 3
+#: The rounds raise the bound only nearly, so a leap may lose this much of it.
+_SLACK = 0.5
 _CLIP = 3
 
 
@@ -51,6 +53,11 @@ class LikelihoodFit:
         """The (N, r) posterior means of the loadings."""
         return self.traits[:, self.traits.shape[1] - len(self.mean_loading) :]
 
+    @property
+    def common(self) -> Floats:
+        """The factors' part of the fit, (N, T), in empty cells too."""
+        return self.loadings @ self.factors.T
+
     def objective(self, typical: float) -> float:
         """Return the bound, with the scales' prior centred on a ``typical`` variance."""
         prior = np.log(self.variances) + typical / self.variances
@@ -59,7 +66,7 @@ class LikelihoodFit:
     def is_at_least(self, other: Any) -> bool:
         """Return whether this fit is as good as another, under that one's prior."""
         typical = float(np.median(other.variances))
-        return self.objective(typical) >= other.objective(typical) - 1e-9 * self.resid.size
+        return self.objective(typical) >= other.objective(typical) - _SLACK
 
     def distance(self, other: Any) -> float:
         """Return the root mean square change of the fit, in units of the errors' scales."""
@@ -126,7 +133,12 @@ class FactorLikelihood:
         sizes = [n_periods * (self.time_effects + self.n_factors), self.n_factors, n_units]
         period_coefs, mean, variances, cells = np.split(point, np.cumsum(sizes))
         cells = np.exp(cells * np.sqrt(n_periods)).reshape(self.mask.shape)
-        return period_coefs.reshape(n_periods, -1), mean, np.exp(variances), cells
+        return (
+            period_coefs.reshape(n_periods, sizes[0] // n_periods),
+            mean,
+            np.exp(variances),
+            cells,
+        )
 
     def _round(self, point: Floats) -> LikelihoodFit:
         """Update the slopes and units, the periods, the loadings' law and the scales in turn."""
@@ -137,16 +149,18 @@ class FactorLikelihood:
         coefficients, own, doubt = self._fit_units(period_coefs, mean, weights)
         traits = np.hstack([np.ones((len(own), q)), own[:, p:]])
         rest = self.y - combine(self.x, coefficients) - own[:, :p] @ self.series.T
-        period_coefs = self._fit_periods(rest, traits, doubt, weights)
+        period_coefs, period_doubt, log_doubt = self._fit_periods(rest, traits, doubt, weights)
 
         resid = (rest - traits @ period_coefs.T) * self.mask
         basis = np.hstack([self.series, period_coefs[:, q:]])
-        pairs = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-        squares = resid**2 + doubt.reshape(len(own), -1) @ pairs.T * self.mask
+        squares = resid**2 + _quadratic_forms(doubt, basis) * self.mask
+        # Without this term a factor could fit one unit exactly, whose scale would then vanish.
+        squares += period_doubt * self.mask
         variances, cells, bound = self._fit_scales(squares, variances)
 
         period_coefs, traits, mean, log_spread = self._fit_law(period_coefs, traits, doubt)
-        bound += (np.linalg.slogdet(doubt)[1].sum() - len(own) * log_spread) / 2
+        log_doubt += np.linalg.slogdet(doubt)[1].sum() + (len(basis) - len(own)) * log_spread
+        bound += log_doubt / 2
         # The unit effects can take over any part of the factors that lies along their series.
         period_coefs -= self.series @ (self.series.T @ period_coefs)
         weights = cells * self.mask / variances[:, None]
@@ -174,16 +188,27 @@ class FactorLikelihood:
         own[:, p:] += mean
         return coefficients, own, doubt
 
-    def _fit_periods(self, rest: Floats, traits: Floats, doubt: Floats, weights: Floats) -> Floats:
-        """Regress each period on the loadings, allowing for the doubt about them."""
-        (n_periods, p), q, size = self.series.shape, int(self.time_effects), traits.shape[1]
+    def _fit_periods(
+        self, rest: Floats, traits: Floats, doubt: Floats, weights: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Regress each period on the loadings, allowing for the doubt about them.
+
+        Returns the coefficients, the (N, T) variances that their errors add to the fit, and
+        the log determinant of their covariance.
+        """
+        p, q = self.series.shape[1], int(self.time_effects)
         second = traits[:, :, None] * traits[:, None, :]
         second[:, q:, q:] += doubt[:, p:, p:]
-        grams = (weights.T @ second.reshape(len(traits), -1)).reshape(n_periods, size, size)
+        grams = np.tensordot(weights.T, second, axes=1)
         moments = (weights * rest).T @ traits
         shared = np.tensordot(weights.T, doubt[:, p:, :p], axes=1)
         moments[:, q:] -= np.einsum("trp,tp->tr", shared, self.series)
-        return np.linalg.solve(grams, moments[..., None])[..., 0]
+        inverses = np.linalg.inv(grams)
+        return (
+            np.einsum("tab,tb->ta", inverses, moments),
+            _quadratic_forms(inverses, traits).T,
+            float(np.linalg.slogdet(inverses)[1].sum()),
+        )
 
     def _fit_scales(self, squares: Floats, variances: Floats) -> tuple[Floats, Floats, float]:
         """Return the units' variances, the cells' weights and the errors' part of the bound."""
@@ -218,3 +243,8 @@ class FactorLikelihood:
             mean @ inverse,
             float(np.log(values).sum()),
         )
+
+
+def _quadratic_forms(matrices: Floats, vectors: Floats) -> Floats:
+    """Return v'Av for each of the (n, m, m) matrices and (k, m) vectors, as (n, k)."""
+    return np.tensordot(matrices, vectors[:, :, None] * vectors[:, None, :], axes=([1, 2], [1, 2]))

@@ -15,10 +15,12 @@ from panelformula.numerics.arguments import check_choice
 from panelformula.quantile import shocks
 from panelformula.quantile.base_model import QuantileModel
 from panelformula.quantile.estimator import FirstStep
+from panelformula.quantile.problem import Shocks
 from panelformula.results.model import Endog, Exog
 
 _TITLES = {
     "least-squares": "Two-step quantile regression with factors{} (Chen, Shin and Zheng 2023)",
+    "robust": "Two-step quantile regression with factors{} (Chen, Shin and Zheng 2023)",
     "regressors": "Quantile regression with the regressors' factors{} (after Chen 2021)",
     "quantile": "Quantile factor model{} (Chen, Dolado and Gonzalo 2021)",
 }
@@ -39,10 +41,12 @@ class FactorQuantile(QuantileModel):
         τ, strictly between 0 and 1.
     n_factors : int or "auto"
         The number of factors.
-    method : {"least-squares", "regressors", "quantile"}
-        Where the factors come from: the mean regression; the principal components of the
-        regressors (after Chen 2021), which always adds entity effects; or the check loss
-        itself, so that they vary with τ (Chen, Dolado and Gonzalo 2021).
+    method : {"least-squares", "robust", "regressors", "quantile"}, optional
+        Where the factors come from. The first two take them from the mean regression, and the
+        default chooses between those two, as in `InteractiveEffects`. "regressors" takes the
+        principal components of the regressors (after Chen 2021), and always adds entity
+        effects. "quantile" takes them from the check loss itself, so that they vary with τ
+        (Chen, Dolado and Gonzalo 2021).
     criterion, max_factors
         For "auto", as in `InteractiveEffects`. With ``method="quantile"`` the criterion is rank
         minimisation, at each τ.
@@ -68,7 +72,7 @@ class FactorQuantile(QuantileModel):
     {'x1': 1.0, 'x2': 2.0}
     """
 
-    _pooled_default = "robust"
+    _pooled_default = "jackknife"
 
     def __init__(
         self,
@@ -77,7 +81,7 @@ class FactorQuantile(QuantileModel):
         *,
         quantiles: float | Sequence[float] = 0.5,
         n_factors: int | str = "auto",
-        method: str = "least-squares",
+        method: str | None = None,
         criterion: str | None = None,
         max_factors: int | None = None,
         effects: str | Sequence[str] = (),
@@ -88,7 +92,7 @@ class FactorQuantile(QuantileModel):
         noncrossing: bool = False,
         **data_options: Any,
     ) -> None:
-        self._method = check_choice("method", method, _TITLES)
+        self._method = None if method is None else check_choice("method", method, _TITLES)
         if method == "quantile" and criterion is not None:
             raise PanelError(
                 'method="quantile" counts its factors by rank minimisation; remove criterion=.'
@@ -118,9 +122,13 @@ class FactorQuantile(QuantileModel):
     @property
     def title(self) -> str:
         """The estimator's name."""
-        return _TITLES[self._method].format(", mean group" if self._family.mean_group else "")
+        return _TITLES[self._method or "least-squares"].format(
+            ", mean group" if self._family.mean_group else ""
+        )
 
-    def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[FactorChoice | None]]:
+    def _take_first_step(
+        self, max_iter: int
+    ) -> tuple[list[Shocks], FirstStep, Sequence[FactorChoice | None]]:
         family, panel = self._family, self._panel
         effects = pooled_effects(panel, family.effects) if family.mean_group else family.effects
         choices: Sequence[FactorChoice | None] = [None] * len(family.quantiles)
@@ -130,11 +138,15 @@ class FactorQuantile(QuantileModel):
         options: dict[str, Any] = {"effects": effects, "max_iter": max_iter}
         if self._method == "quantile":
             options["counts"] = dict(zip(family.quantiles, counts, strict=True))
-            return functools.partial(shocks.quantile_factors, **options), choices
-        step = shocks.mean_factors
-        if self._method == "regressors":
-            step = shocks.regressor_factors
-        return functools.partial(step, n_factors=counts[0], **options), choices
+            step: FirstStep = functools.partial(shocks.quantile_factors, **options)
+            return step(panel, family.quantiles), step, choices
+        source, method = shocks.mean_factors, self._method
+        if method == "regressors":
+            source, method = shocks.regressor_factors, None
+        options["n_factors"] = counts[0]
+        found = source(panel, family.quantiles, method=method, **options)
+        options["method"] = "robust" if found[0].robust else "least-squares"
+        return found, functools.partial(source, **options), choices
 
     def _choose(self, effects: Effects, max_iter: int) -> list[FactorChoice]:
         panel, quantiles, largest = self._panel, self._family.quantiles, self._max_factors

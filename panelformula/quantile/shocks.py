@@ -15,9 +15,10 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_count import FactorChoice, largest_candidate
 from panelformula.estimators.factor_identification import check_factor_count
+from panelformula.estimators.factor_method import fit_factors
 from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.factor_search import FactorProblem
-from panelformula.estimators.interactive import fit_interactive
+from panelformula.estimators.factor_strength import concentration_notes
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.screening import drop_thin, rounding_floor, whiten
 from panelformula.numerics.arrays import Floats, combine, cross_products
@@ -46,37 +47,44 @@ def averages(
 
 
 def mean_factors(
-    panel: PanelData, quantiles: Sequence[float], effects: Effects, n_factors: int, max_iter: int
+    panel: PanelData,
+    quantiles: Sequence[float],
+    effects: Effects,
+    n_factors: int,
+    max_iter: int,
+    method: str | None = "least-squares",
 ) -> list[Shocks]:
     """Use the factors of the mean regression (Chen, Shin and Zheng 2023)."""
-    fit = fit_interactive(panel, effects, n_factors, max_iter)
-    if not fit.converged and INTERCEPT in fit.names:
+    fit = fit_factors(panel, effects, n_factors, max_iter, method)
+    estimate, noise = fit.estimate, fit.noise
+    if not (estimate.converged or estimate.robust_factors) and INTERCEPT in estimate.names:
         # The intercept can grow without limit, against a factor that tends to a constant.
-        bare = fit_interactive(panel.without_intercept(), effects, n_factors, max_iter)
-        if bare.converged:
+        bare = fit_factors(panel.without_intercept(), effects, n_factors, max_iter, "least-squares")
+        if bare.estimate.converged:
             note = Note("The first step omits the intercept, with which it did not converge.")
-            fit = replace(bare, notes=(*bare.notes, note))
-    traits = effects.unit_basis(fit.panel, fit.components.loadings)
-    noise = FactorNoise(traits[None], fit.resid[None], fit.panel.mask, fit.panel.x, fit.scores)
-    return [_from_fit(_with_intercept(fit.panel, panel), fit, noise)] * len(quantiles)
+            estimate, noise = replace(bare.estimate, notes=(*bare.estimate.notes, note)), bare.noise
+    estimate = replace(estimate, notes=estimate.notes + concentration_notes(estimate))
+    return [_from_fit(_with_intercept(estimate.panel, panel), estimate, noise)] * len(quantiles)
 
 
 def regressor_factors(
-    panel: PanelData, quantiles: Sequence[float], effects: Effects, n_factors: int, max_iter: int
+    panel: PanelData,
+    quantiles: Sequence[float],
+    effects: Effects,
+    n_factors: int,
+    max_iter: int,
+    method: str | None = "least-squares",
 ) -> list[Shocks]:
-    """Use the principal components of the regressors (Chen 2021)."""
+    """Use the principal components of the regressors (Chen 2021), or their robust factors."""
     if n_factors == 0:
         return no_shocks(panel, quantiles)
     check_factor_count(panel, effects, n_factors)
     n_own = effects.count_per_unit(panel) + n_factors
     panel = drop_thin(panel, n_own, effects.time + n_factors)
     stacked = stack_regressors(panel, effects)
-    fit = fit_interactive(stacked, replace(effects, time=False), n_factors, max_iter)
-    assert fit.components.loadings is not None
-    shape = (stacked.n_entities // panel.n_entities, panel.n_entities)
-    loadings = fit.components.loadings.reshape(*shape, n_factors)
-    noise = FactorNoise(loadings, fit.resid.reshape(*shape, -1), panel.mask, panel.x[:0], None)
-    return [_from_fit(panel, fit, noise)] * len(quantiles)
+    fit = fit_factors(stacked, replace(effects, time=False), n_factors, max_iter, method)
+    estimate = replace(fit.estimate, notes=fit.estimate.notes + concentration_notes(fit.estimate))
+    return [_from_fit(panel, estimate, fit.noise.unstacked(panel.n_entities))] * len(quantiles)
 
 
 def stack_regressors(panel: PanelData, effects: Effects) -> PanelData:
@@ -211,7 +219,9 @@ def _from_fit(panel: PanelData, fit: Estimate, noise: FactorNoise) -> Shocks:
     if factors is None:
         return Shocks(panel, notes=fit.notes)
     given = _attach(panel, factors)
-    return Shocks(given, "factors", noise, converged=fit.converged, notes=fit.notes)
+    return Shocks(
+        given, "factors", noise, robust=fit.robust_factors, converged=fit.converged, notes=fit.notes
+    )
 
 
 def _attach(panel: PanelData, factors: Floats) -> PanelData:
