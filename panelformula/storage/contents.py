@@ -97,6 +97,8 @@ def _recipe(value: Any) -> Recipe | None:
     if is_record(value) and isinstance(value, str):
         return "annotated text", type(value), str.__str__(value), fields_of(value)
     if is_record(value):
+        if hasattr(type(value), "_warn_of_losses"):  # it holds something that cannot be stored
+            value._warn_of_losses()
         return "object", type(value), fields_of(value)
     return _collection_recipe(value) or labelled.take_apart(value)
 

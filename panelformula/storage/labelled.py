@@ -45,6 +45,8 @@ def _index_recipe(index: pd.Index) -> Recipe:
         return "range index", index.start, index.stop, index.step, index.name
     if isinstance(index, pd.MultiIndex):
         return "multi-index", list(index.levels), list(map(np.array, index.codes)), [*index.names]
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
+        return "regular index", type(index)(index, freq=None), index.freqstr
     return "index", _values(index), index.name
 
 
@@ -115,6 +117,13 @@ def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame
     return frame
 
 
+def _regular(index: Any, freq: str) -> pd.Index:
+    try:
+        return type(index)(index, freq=freq)
+    except ValueError:  # the text does not describe the step, as with a calendar of holidays
+        return index
+
+
 def _text(values: Any, is_nullable: bool) -> Any:
     """Return text in the reader's own type for it, which in pandas 2 is an array of objects."""
     dtype = pd.api.types.pandas_dtype("string" if is_nullable else "str")
@@ -145,6 +154,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "index": lambda values, name: pd.Index(
         values, dtype=values.dtype, name=name, copy=True, tupleize_cols=False
     ),
+    "regular index": _regular,
     "range index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi-index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "categories": pd.Categorical.from_codes,

@@ -57,4 +57,5 @@ def _supply(holders: list[UserObjects], functions: Mapping[str, Any]) -> None:
                 f"functions.{suggest(name, known)}"
             )
     for holder in holders:
-        holder.supply(functions)
+        wanted = functions.keys() if holder.failure else functions.keys() & holder.snapshots.keys()
+        holder.supply({name: functions[name] for name in wanted})

@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 import pandas as pd
 
-from panelformula.errors import PanelError
+from panelformula.errors import PanelError, PanelWarning, warn
 from panelformula.storage.bytecode import THIS_PYTHON, ForeignBytecodeError, unpickle
 from panelformula.storage.names import is_ours
 from panelformula.storage.stored import Portable, reduce
@@ -43,15 +43,11 @@ class UserObjects(Portable, Mapping[str, Any]):
         """The objects themselves, in the process that built the model."""
         return {}
 
-    @functools.cached_property
-    def _supplied(self) -> dict[str, Any]:
-        return {}
-
     @classmethod
     def capture(cls, objects: Mapping[str, Any]) -> UserObjects:
         """Take a snapshot of each object."""
-        captured = cls({name: _snapshot(value) for name, value in objects.items()})
-        captured._originals.update(objects)
+        captured = cls()
+        captured.supply(objects)
         return captured
 
     @classmethod
@@ -63,13 +59,23 @@ class UserObjects(Portable, Mapping[str, Any]):
             return cls(failure=_explain(error, "another version of Python"))
 
     def supply(self, objects: Mapping[str, Any]) -> None:
-        """Use these objects in place of the stored ones of the same names."""
-        self._supplied.update(objects)
+        """Take snapshots of these objects, in place of any under the same names."""
+        self.snapshots.update({name: _snapshot(value) for name, value in objects.items()})
+        self._originals.update(objects)
+
+    def _warn_of_losses(self) -> None:
+        for name, snapshot in self.snapshots.items():
+            if snapshot.failure:
+                warn(
+                    f"{name!r} in the formula is left out, since {snapshot.failure}. The estimates "
+                    "are stored, but predict() will need load(path, functions=...).",
+                    PanelWarning,
+                )
 
     def __iter__(self) -> Iterator[str]:
-        if self.failure and not self._supplied:
-            raise _unavailable("name", "The functions of the formula", self.failure)
-        return iter(self._supplied if self.failure else self.snapshots)
+        if self.failure and not self.snapshots:
+            raise _unavailable("NAME", "What the formula takes from your program", self.failure)
+        return iter(self.snapshots)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
@@ -78,8 +84,6 @@ class UserObjects(Portable, Mapping[str, Any]):
         return name in list(self)
 
     def __getitem__(self, name: str) -> Any:
-        if name in self._supplied:
-            return self._supplied[name]
         snapshot = self.snapshots[name]
         # The original serves while neither it nor its globals have changed.
         if name in self._originals and _snapshot(self._originals[name]) == snapshot:
@@ -104,7 +108,7 @@ def _explain(error: Exception, python: str) -> str:
 
 def _unavailable(name: str, subject: str, reason: str) -> PanelError:
     return PanelError(
-        f"{subject} could not be restored ({reason}). The stored estimates are not affected. To "
+        f"{subject} could not be restored: {reason}. The stored estimates are not affected. To "
         "evaluate the formula again, define what it needs and open the saved file with "
         f"pfm.load(path, functions={{{name!r}: ...}}); results.save(path) writes that file. Or "
         "fit the model again."
@@ -120,7 +124,7 @@ def _snapshot(value: Any) -> Snapshot:
             pickler.dump(value)
             pickles.append(file.getvalue())
         except Exception as error:  # an open file or a lock among its globals, say
-            failure = f"it could not be stored; {type(error).__name__}: {error}"
+            failure = f"it could not be stored ({type(error).__name__}: {error})"
         if not pickler.has_copied:
             break
     return Snapshot(tuple(pickles), failure="" if pickles else failure)

@@ -78,6 +78,13 @@ def test_columns(name):
     assert_index_equal(round_trip(index), index, exact=True)
 
 
+def test_a_regular_index_keeps_its_step():
+    months = pd.date_range("2001", periods=3, freq="ME", name="month")
+    assert round_trip(months).freq == months.freq
+    days = pd.bdate_range("2001-01-01", periods=3, freq="C", holidays=["2001-01-02"])
+    assert round_trip(days).equals(days)
+
+
 def test_frames():
     frame = pd.DataFrame({"a": [1, 2], "b": ["x", "y"], "c": 0.5}).set_axis(["a", "a", 3], axis=1)
     frame.index = pd.MultiIndex.from_arrays([["p", None], _days[:2]], names=["unit", None])

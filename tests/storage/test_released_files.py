@@ -49,8 +49,8 @@ def test_format_1_estimators_give_the_corrections_that_they_gave():
             assert_allclose(
                 results.predict(item["data"]), item["predictions"], atol=1e-9, err_msg=name
             )
-    for name in ("factors", "factor quantile"):
-        corrected = stored[name]["results"].bias_corrected()
+    for name, method in [("factors", "analytical"), ("factor quantile", "jackknife")]:
+        corrected = stored[name]["results"].bias_corrected(method)
         assert_allclose(corrected.params, stored[f"{name}, corrected"]["params"], rtol=1e-4)
 
 

@@ -104,7 +104,8 @@ def test_a_function_that_cannot_be_pickled_serves_until_it_is_stored():
         "results"
     ]
     assert_predicts(results)
-    loaded = pickle.loads(pickle.dumps(results))
+    with pytest.warns(pfm.PanelWarning, match="'big' in the formula is left out"):
+        loaded = pickle.loads(pickle.dumps(results))
     assert loaded.params.equals(results.params)
     with pytest.raises(pfm.PanelError, match=r"could not be stored.*lock"):
         loaded.predict(DATA)
