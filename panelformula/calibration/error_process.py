@@ -43,16 +43,18 @@ class ErrorProcess:
         scheme: str,
         lags: int,
     ) -> ErrorProcess:
-        """Fit an AR(``lags``) to each unit's (N, T) residuals, or for unit roots their changes."""
-        timeline = Timeline.around(positions, lags + 1)
+        """Fit an AR(``lags``) to each unit's (N, T) residuals, or to a random walk's steps.
+
+        The steps' coefficients are those of an ADF regression (Paparoditis and Politis 2003).
+        The changes of stationary residuals would give steps that all but cancel the unit root.
+        """
+        timeline, is_walk = Timeline.around(positions, lags + 1), scheme == "unit-root"
         series, seen = timeline.spread(resid), timeline.spread(mask)
-        if scheme == "unit-root":
-            seen = seen & np.roll(seen, 1, axis=1)
-            series = (series - np.roll(series, 1, axis=1)) * seen
-            series = _centred(series, seen)
-        autoregression = _autoregress_units(series, seen, lags)
-        process = cls(scheme, timeline, mask, *autoregression, np.ones(len(mask)), order)
-        return process if scheme == "unit-root" else process._scaled_to(resid)
+        coefficients, shocks, live = _autoregress_units(series, seen, lags + is_walk, is_walk)
+        if is_walk:
+            coefficients = _stationary(-np.cumsum(coefficients[:, :0:-1], axis=1)[:, ::-1])
+        process = cls(scheme, timeline, mask, coefficients, shocks, live, np.ones(len(mask)), order)
+        return process if is_walk else process._scaled_to(resid)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Return (N, T) errors, zero outside the sample."""
@@ -123,10 +125,13 @@ class ErrorProcess:
         return replace(self, scale=np.sqrt(_ratio(wanted, np.mean(drawn, axis=0))))
 
 
-def _autoregress_units(series: Floats, seen: Booleans, lags: int) -> tuple[Floats, Floats, Floats]:
-    """Return each unit's stationary AR coefficients, its innovations, and the cells that have one.
+def _autoregress_units(
+    series: Floats, seen: Booleans, lags: int, is_walk: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return each unit's AR coefficients, its innovations, and the cells that have one.
 
-    The sum ρ of the coefficients is raised by (1 + 3ρ)/T, which is its bias (Kendall 1954).
+    Unless the series is to be a random walk, the sum ρ of the coefficients is raised by its bias,
+    (1 + 3ρ)/T (Kendall 1954), and the roots are kept below one.
     """
     if lags == 0:
         return np.zeros((len(series), 0)), series, seen
@@ -134,13 +139,19 @@ def _autoregress_units(series: Floats, seen: Booleans, lags: int) -> tuple[Float
     is_long = live.sum(axis=1, keepdims=True) >= _FEWEST_PERIODS - lags
     past = np.array([np.roll(series, lag + 1, axis=1) for lag in range(lags)]) * (live & is_long)
     coefficients = regress_units(series[None], past).coefs[..., 0]
-    coefficients[:, 0] += (1 + 3 * coefficients.sum(axis=1)) / np.maximum(seen.sum(axis=1), 1)
-    identity = np.eye(lags + 1)
-    roots = OwnLags(identity[0], identity[1:], ()).largest_root(coefficients)
-    damping = _LARGEST_ROOT / np.maximum(roots, _LARGEST_ROOT)
-    coefficients *= is_long * damping[:, None] ** np.arange(1, lags + 1)
+    if not is_walk:
+        coefficients[:, 0] += (1 + 3 * coefficients.sum(axis=1)) / np.maximum(seen.sum(axis=1), 1)
+        coefficients = _stationary(coefficients) * is_long
     shocks = series - np.einsum("jnt,nj->nt", past, coefficients)
     return coefficients, shocks, np.where(is_long, live, seen)
+
+
+def _stationary(coefficients: Floats) -> Floats:
+    """Shrink all the roots of each (N, p) autoregression whose largest is too near one."""
+    identity = np.eye(coefficients.shape[1] + 1)
+    roots = OwnLags(identity[0], identity[1:], ()).largest_root(coefficients)
+    damping = _LARGEST_ROOT / np.maximum(roots, _LARGEST_ROOT)
+    return coefficients * damping[:, None] ** np.arange(1, len(identity))
 
 
 def _centred(values: Floats, mask: Booleans) -> Floats:

@@ -74,6 +74,7 @@ def parallel_map(
     finished: list[Replication[Value]] = []
     hidden = nested or not (_is_terminal() or "ipykernel" in sys.modules)
     progress = tqdm(total=count, desc=label, delay=_SECONDS_BEFORE_BAR, disable=hidden, leave=False)
+    # Workers that are threads change the whole process, so this thread puts it back last.
     with progress as bar, _listening, single_thread():
         try:
             for output in map(run, batches) if workers == 1 else _spread(run, batches, n_jobs):
@@ -159,9 +160,9 @@ def listen() -> Iterator[list[str]]:
         yield heard
 
 
-def single_thread() -> AbstractContextManager[None]:
+def single_thread() -> Any:
     """Return a context in which BLAS runs on one thread."""
-    return _one_blas_thread
+    return _thread_controller().limit(limits=1, user_api="blas")
 
 
 @contextmanager
@@ -215,7 +216,6 @@ def _route_warnings() -> Iterator[None]:
 
 
 _listening = _ProcessWide(_route_warnings)
-_one_blas_thread = _ProcessWide(lambda: _thread_controller().limit(limits=1, user_api="blas"))
 
 
 @functools.cache

@@ -105,7 +105,7 @@ def like(
           stationary, so the slopes are the truth at every quantile.
         - "equal-variance": as "resampled", with one variance for all units.
         - "normal": independent normal errors with one variance.
-        - "unit-root": random walks whose steps resemble the changes in the residuals.
+        - "unit-root": random walks with each unit's innovations and short-run dynamics.
     common_slopes : bool
         Give all units of a mean group, and all of several quantiles, the same slopes.
 

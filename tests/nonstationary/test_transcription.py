@@ -146,6 +146,27 @@ def test_published_formulas_for_one_regressor():
     assert results.test_cointegration("trapani").statistic == pytest.approx(cointegration)
 
 
+def test_theorems_7_and_8():
+    data = pfm.simulate.trapani(N, T, slope_variance=4, spurious_fraction=1)
+    results, (units, _, _) = fit(data, "trapani"), split(data)
+    fast, slow, _ = long_run_variances(units)
+    q, slopes = np.array([[u.q.item() / T**2, u.gls.item()] for u in units]).T
+    gamma1 = np.mean([s * u.g.item() / T**4 for s, u in zip(fast, units, strict=True)])
+    excess = np.mean((slopes - slopes.mean()) ** 4) - slopes.var() ** 2
+    variance = (slow**2).mean() / 45 + excess * (q**2).mean() + 4 * results.slope_variance * gamma1
+    margin = 0.674490 * np.sqrt(variance / N) / q.mean()  # (8.18)
+    with pytest.warns(pfm.InferenceWarning, match="cover too rarely"):
+        limits = results.conf_int_slope_variance(0.5).loc["x"].to_numpy()
+    assert limits - results.slope_variance == pytest.approx([-margin, margin], rel=1e-5)
+
+    data = pfm.simulate.trapani(N, T, slope_variance=0, spurious_fraction=0.3, common_factors=False)
+    units, _, pooled = split(data)
+    fraction = 6 * np.mean([v @ v / T**2 for v in pooled] / long_run_variances(units)[2])
+    limits = np.array(fit(data, "trapani").conf_int_spurious_fraction(0.5))
+    ratios = np.sqrt(N) * (fraction - limits) / np.sqrt(4 / 5 * limits)  # (8.19)
+    assert ratios == pytest.approx([0.674490, -0.674490], rel=1e-5)
+
+
 def test_published_formulas_for_several_regressors():
     data = pfm.simulate.trapani(N, T, n_regressors=2)
     results, (units, beta, pooled) = fit(data, "trapani", small_sample=False), split(data)

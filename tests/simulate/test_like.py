@@ -106,8 +106,15 @@ def test_other_schemes(two_kinds):
     scale, persistence, _ = drawn_traits(two_kinds, "equal-variance")
     assert scale[0] == pytest.approx(scale[1], rel=0.1)
     assert persistence[0] > 0.7
-    walks = np.array([process_of(two_kinds, "unit-root").errors.draw(np.random.default_rng(0))])
-    assert (walks[..., 149] ** 2).mean() > 4 * (walks[..., 10] ** 2).mean()
+
+
+def test_unit_roots_keep_the_short_run_dynamics():
+    steps = autoregress(np.random.default_rng(0).standard_normal((20, 200)), 0.5)
+    for y, expected in [(steps.cumsum(axis=1), [4 / 3, 0.5]), (steps, [1, 0])]:
+        results = pfm.panel("y ~ 1 | fe(entity)", grid_frame(y=y)).fit()
+        drawn = np.diff(process_of(results, "unit-root").draw(np.random.default_rng(0)).y)
+        found = [drawn.var(), (drawn[:, 1:] * drawn[:, :-1]).mean() / drawn.var()]
+        assert found == pytest.approx(expected, rel=0.1, abs=0.06)
 
 
 def test_several_quantiles_have_the_stated_slopes():
