@@ -20,7 +20,7 @@ def test_half_panel_jackknife_equals_three_fits(clause):
         pfm.panel(f"{DYNAMIC} | {clause}", part).fit()
         for part in (data, data[time <= 13], data[time >= 13])
     )
-    corrected = full.bias_corrected()
+    corrected = full.bias_corrected("jackknife")
     assert_allclose(corrected.params, 2 * full.params - (first.params + second.params) / 2)
     assert_allclose(corrected.predict(data[time > 1]), corrected.fittedvalues)
     assert "uncorrected" in str(corrected.summary())

@@ -99,7 +99,7 @@ def test_long_run_of_a_jackknifed_mean_group_warns():
     data = pfm.simulate.factor_panel(10, 60, n_factors=0, persistence=0.3)
     results = pfm.panel("y ~ lag(y) + x | mean_group() | quantile(0.5)", data).fit()
     with pytest.warns(pfm.InferenceWarning, match="mean of their ratios"):
-        assert "uncorrected.long_run()" in str(results.bias_corrected().long_run())
+        assert "uncorrected.long_run()" in str(results.bias_corrected("jackknife").long_run())
 
 
 @pytest.mark.filterwarnings("ignore::panelformula.InferenceWarning")
