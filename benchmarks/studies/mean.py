@@ -258,9 +258,9 @@ def hausman_tests(data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pfm.InferenceWarning)
         return {
-            "westerlund": results.test_additive_effects(),
+            "westerlund": results.test_additive_effects("westerlund"),
             "bai": results.test_additive_effects("bai", n_factors=2),
-            "loadings": results.test_loadings_correlation(n_factors=2),
+            "loadings": results.test_loadings_correlation("clustered", n_factors=2),
         }
 
 

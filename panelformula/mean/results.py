@@ -155,7 +155,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         return self._corrected(name, corrected, refit, options)
 
     def test_loadings_correlation(
-        self, cov_type: str = "clustered", *, n_factors: int | str | None = None
+        self, cov_type: str | None = None, *, n_factors: int | str | None = None
     ) -> HypothesisTest:
         """Test whether two-way fixed effects are consistent in spite of common factors.
 
@@ -164,8 +164,9 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         Parameters
         ----------
-        cov_type : {"clustered", "nonparametric"}
-            Their equation (25) or (24). Neither has a small-sample factor.
+        cov_type : {"clustered", "nonparametric"}, optional
+            Their equation (25) or (24), as published. The default has the statistic (25), and a
+            p-value from a jackknife over groups of units, which holds its size on real panels.
         n_factors : int or "auto", optional
             After a two-way fit: the factors of the rival, which has no intercept or effects.
             The default is "auto". A fit with factors is its own rival.
@@ -202,7 +203,8 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         Parameters
         ----------
         method : {"westerlund", "bai"}, optional
-            The default sets two-way fixed effects against pooled CCE (Westerlund 2019). Bai's
+            The first sets two-way fixed effects against pooled CCE (Westerlund 2019). The default
+            has its statistic, and a p-value from a jackknife over groups of units. Bai's
             (2009) test, (16) in Kapetanios, Serlenga and Shin (2023), sets them against the
             fit with factors; it is often undefined, and warns.
         n_factors : int or "auto", optional
@@ -213,7 +215,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         >>> import panelformula as pfm
         >>> formula = "log(gsp / emp) ~ log(pc / emp) | fe(entity, time)"
         >>> results = pfm.panel(formula, pfm.datasets.load("produc"), "state", "year").fit()
-        >>> results.test_additive_effects().distribution
+        >>> results.test_additive_effects("westerlund").distribution
         'chi2(1)'
         """
         return specification.additive_effects(self, method, n_factors)

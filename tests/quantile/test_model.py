@@ -190,7 +190,8 @@ def test_no_factors_is_the_fixed_effects_fit(method):
 
 
 def test_growth_at_risk():
-    formula = "diff(log(rgdpna)) ~ lag(diff(log(rgdpna))) + lag(csh_i) | factors(2) | quantile(0.1)"
+    formula = "diff(log(rgdpna)) ~ lag(diff(log(rgdpna))) + lag(csh_i) | quantile(0.1)"
+    formula += ' | factors(2, method="least-squares")'
     results = pfm.panel(formula, pfm.datasets.load("pwt"), "isocode", "year").fit()
     corrected = results.bias_corrected()
     assert corrected.converged
