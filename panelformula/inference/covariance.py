@@ -17,7 +17,7 @@ from panelformula.estimators.screening import centre
 from panelformula.inference.bootstrap import bootstrap_params
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.leave_out import downdated_changes, leave_out_changes
-from panelformula.inference.leverage import is_rounding_error, measure_support
+from panelformula.inference.leverage import measure_support
 from panelformula.inference.wild import WILD_DRAWS, WildBootstrap
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
 from panelformula.numerics.arrays import Booleans, Floats, combine, cross_products, invert_gram
@@ -208,10 +208,11 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
     if support is None:
         return covariance
     notes, matrix = covariance.notes, covariance.matrix
+    vanishes = support.vanishes(matrix, estimate)
+    support = replace(support, lone=support.lone | vanishes)
     if support.lone.any():
         # Without the small-sample treatment, users ask for the formula as other packages have it.
-        hidden = support.lone & (options.small_sample | is_rounding_error(matrix, estimate))
-        matrix = _blanked(matrix, hidden)
+        matrix = _blanked(matrix, support.lone if options.small_sample else vanishes)
         notes += (support.lone_note(names),)
     covariance = replace(covariance, matrix=matrix, notes=notes)
     if by_time or covariance.df is None:

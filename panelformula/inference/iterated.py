@@ -162,8 +162,9 @@ def _correct_units(estimate: Estimate, losses: Floats | None) -> tuple[Estimate,
         moved = bias(centres + shift + step * np.eye(len(shift))[place])
         feedback[:, place] = (biases - moved).mean(axis=0) / step
     # The spread of the units' slopes gives the covariance, so it must carry the feedback too.
-    spread = slopes - biases - (slopes - biases).mean(axis=0)
     params = estimate.params + shift
+    spread = slopes - bias(np.broadcast_to(params, slopes.shape))
+    spread -= spread.mean(axis=0)
     unit_params = params + spread @ amplification(feedback, _LARGEST_GAIN).T
     return with_params(estimate, params, unit_params), solved
 

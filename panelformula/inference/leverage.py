@@ -30,13 +30,21 @@ class Support:
     lone: Booleans  # (K,), true where the coefficient rests on one cluster
     carriers: list[object]  # the labels of those clusters
 
+    def vanishes(self, matrix: Floats, estimate: Estimate) -> Booleans:
+        """Flag the variances that are rounding error beside those for independent errors."""
+        suspect = self.lone | (self.df < _FEW_DF)
+        if estimate.scores is None or not suspect.any():
+            return self.lone
+        return np.diag(matrix) < 1e-12 * (estimate.scores.influence() ** 2).sum(axis=(1, 2))
+
     def lone_note(self, names: Floats) -> Note:
         """Warn of the coefficients that have no standard error."""
+        which = f" ({list_some(self.carriers)})" if self.carriers else ""
         text = (
             f"There is no valid standard error for {list_some(names[self.lone])}: without one "
-            f"cluster ({list_some(self.carriers)}), the others do not identify it, so their "
-            "spread cannot measure its error. Use more clusters, or a covariance that draws on "
-            'the variation within them, such as cov_type="robust" for a pooled fit.'
+            f"cluster{which}, the others do not identify it, so their spread cannot measure its "
+            "error. Use more clusters, or a covariance that draws on the variation within them, "
+            'such as cov_type="robust" for a pooled fit.'
         )
         return Note(text, InferenceWarning)
 
@@ -75,13 +83,6 @@ def measure_support(estimate: Estimate, cluster: object) -> Support | None:
     return first
 
 
-def is_rounding_error(matrix: Floats, estimate: Estimate) -> Booleans:
-    """Flag the variances that are nothing beside those for independent errors."""
-    if estimate.scores is None:
-        return np.ones(len(matrix), dtype=bool)
-    return np.diag(matrix) < 1e-12 * (estimate.scores.influence() ** 2).sum(axis=(1, 2))
-
-
 def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> Support:
     """Return Satterthwaite's degrees of freedom, and the coefficients that have none.
 
@@ -90,9 +91,13 @@ def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> S
     """
     design = scores.design or scores
     weights = np.tensordot(design.bread, design.regressors, axes=1)
-    shares = clusters.sums(weights, weights)
-    shares /= np.maximum(shares.sum(axis=0), 1e-300)
-    df = np.maximum(1 / np.maximum((shares**2).sum(axis=0), 1 / len(clusters)) - 1, 1)
+    shares = _normalised(clusters.sums(weights, weights))
+    concentration = (shares**2).sum(axis=0)
+    if design.weights is not None:
+        # An outlying regressor has no leverage on a quantile unless its cell is near the fit.
+        near = _normalised(clusters.sums(weights, weights * design.weights))
+        concentration = np.minimum(concentration, (near**2).sum(axis=0))
+    df = np.maximum(1 / np.maximum(concentration, 1 / len(clusters)) - 1, 1)
     large = np.flatnonzero(shares.max(axis=1, initial=0) > _LONE_SHARE / 2)
     if len(large) == 0 or len(df) != len(estimate.panel.terms):
         return Support(df, np.zeros(len(df), dtype=bool), [])
@@ -100,6 +105,10 @@ def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> S
     lone = lost.sum(axis=0) > _LONE_SHARE
     carriers = large[lost[:, lone].max(axis=1, initial=0) > _LONE_SHARE / 2]
     return Support(df, lone, list(clusters.labels[carriers]))
+
+
+def _normalised(totals: Floats) -> Floats:
+    return totals / np.maximum(totals.sum(axis=0), 1e-300)
 
 
 def _shares_lost(estimate: Estimate, clusters: Clusters, codes: Floats) -> Floats:

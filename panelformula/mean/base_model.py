@@ -9,10 +9,8 @@ from typing import Any
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.factor_count import FactorChoice
-from panelformula.estimators.interactive import (
-    MAX_ITER,
-    pooled_effects,
-)
+from panelformula.estimators.factor_search import MAX_ITER
+from panelformula.estimators.interactive import pooled_effects
 from panelformula.inference.covariance import COV_TYPES, CovarianceOptions, estimate_covariance
 from panelformula.inference.iterated import with_bias_notes
 from panelformula.mean.results import LeastSquaresResults

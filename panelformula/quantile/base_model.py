@@ -11,7 +11,8 @@ import numpy as np
 from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.factor_count import FactorChoice
-from panelformula.estimators.interactive import MAX_ITER, pooled_effects
+from panelformula.estimators.factor_search import MAX_ITER
+from panelformula.estimators.interactive import pooled_effects
 from panelformula.inference.covariance import CovarianceOptions
 from panelformula.inference.iterated import with_bias_notes
 from panelformula.numerics.arguments import check_flag, check_integer, check_number

@@ -24,7 +24,7 @@ from panelformula.inference.wild import WildBootstrap
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.cautions import kernel_notes
 from panelformula.quantile.estimator import QuantileEstimator
-from panelformula.quantile.scores import refined_densities, relative_scales
+from panelformula.quantile.scores import densities, is_not_interpolated, relative_scales
 
 #: Fits every quantile of a model at once.
 JointEstimator: TypeAlias = Callable[[PanelData], list[Estimate]]
@@ -179,7 +179,9 @@ def correct_dynamic_quantile(estimate: Estimate) -> Estimate:
     assert estimate.tau is not None
     resid, mask = estimate.resid, estimate.panel.mask
     scales = relative_scales(resid, mask)
-    density = (refined_densities(resid, mask, estimate.tau) * scales[:, None])[mask].mean()
+    standard = resid / scales[:, None]
+    free = is_not_interpolated(standard, mask)
+    density = densities(standard, free, estimate.tau)[free].mean()
     losses = (resid * (estimate.tau - (resid < 0))).sum(axis=1)
     return correct_iteratively(estimate, losses=losses * scales / density)
 

@@ -69,12 +69,17 @@ def refined_densities(resid: Floats, mask: Booleans, tau: float) -> Floats:
     scales = relative_scales(resid, mask)[:, None]
     standard = resid / scales
     weights = densities(standard, mask, tau)
-    others = np.abs(standard) > _INTERPOLATED * np.abs(standard).sum() / mask.sum()
+    others = is_not_interpolated(standard, mask)
     counts = others.sum(axis=1, keepdims=True)
     typical = (weights * others).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
     kept = 3 * min(tau, 1 - tau) ** 2
     is_replaced = mask & ~others & (counts > 0)
     return np.where(is_replaced, kept * weights + (1 - kept) * typical, weights) / scales
+
+
+def is_not_interpolated(resid: Floats, mask: Booleans) -> Booleans:
+    """Flag the observed cells that the fit does not pass through."""
+    return np.abs(resid) > _INTERPOLATED * np.abs(resid).sum() / mask.sum()
 
 
 def relative_scales(resid: Floats, mask: Booleans) -> Floats:

@@ -115,7 +115,10 @@ class RegressionResults(PanelResults):
         return FactorStrength.of(self._estimate).table()
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [self.factor_strength.round({"effective_units": 1})] if self.n_factors else []
+        if not self.n_factors:
+            return []
+        table = self.factor_strength
+        return [table.assign(effective_units=table["effective_units"].map("{:.1f}".format))]
 
     def long_run(self, method: str | None = None) -> LongRunResults:
         """Return the long-run effects and the speed of adjustment of a dynamic model.

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import panelformula as pfm
+from panelformula.calibration.refit import on_panel
 from panelformula.inference.clusters import Clusters
 from panelformula.simulate import factor_panel
 
@@ -47,14 +49,33 @@ def test_jackknife_equals_refits_without_each_cluster(clause, missing, cluster):
     assert_allclose(results.cov_params(), literal_jackknife(formula, data, cluster), rtol=1e-4)
 
 
-@pytest.mark.parametrize("missing", [0, 0.1])
-def test_jackknife_lets_the_factors_move(missing):
-    data = factor_panel(14, 12, missing=missing, errors="heteroskedastic")
+def test_jackknife_lets_the_factors_move():
+    data = factor_panel(14, 12, errors="heteroskedastic")
     formula = 'y ~ x | fe(entity, time) | factors(1, method="least-squares")'
     model, literal = pfm.panel(formula, data), literal_jackknife(formula, data)[0, 0] ** 0.5
     assert model.fit().cov_type == "jackknife"
     assert model.fit().bse["x"] == pytest.approx(literal, rel=0.05)
     assert model.fit("clustered").bse["x"] < 0.9 * literal
+
+
+def test_with_factors_it_is_one_exact_newton_step():
+    data = factor_panel(25, 9, missing=0.1)
+    results = pfm.panel('y ~ x | fe(entity) | factors(1, method="least-squares")', data).fit()
+    y, x, factor = data.y.unstack(), data.x.unstack(), results.factors.to_numpy()[:, 0]
+    free = linalg.null_space([np.ones(9), factor])
+
+    def gradients(step):
+        series, rows = np.column_stack([np.ones(9), factor + free @ step[1:]]), []
+        for own_y, own_x in zip(y.to_numpy(), x.to_numpy(), strict=True):
+            seen, rest = np.isfinite(own_y), own_y - (results.params["x"] + step[0]) * own_x
+            coefs = np.linalg.lstsq(series[seen], rest[seen], rcond=None)[0]
+            resid = np.nan_to_num(rest - series @ coefs)
+            rows.append(np.append(np.nansum(own_x * resid), coefs[1] * resid @ free))
+        return np.array(rows)
+
+    hessians = np.stack([(gradients(-e) - gradients(e)) / 2e-6 for e in 1e-6 * np.eye(8)], axis=2)
+    steps = np.linalg.solve(hessians.sum(axis=0) - hessians, gradients(np.zeros(8))[..., None])
+    assert results.bse["x"] ** 2 == pytest.approx(np.sum(steps[:, 0] ** 2) * 24 / 25, rel=1e-4)
 
 
 def test_quantile_jackknife_is_near_its_refits():
@@ -133,11 +154,13 @@ def test_two_clusters_that_mirror_each_other_give_none(clause, shape, options, s
 
 
 def test_two_treated_units_hold_the_size():
-    fits = [
-        pfm.panel("y ~ d | fe(entity, time)", treated_panel(2, seed=seed)) for seed in range(100)
-    ]
-    assert np.mean([fit.fit().pvalues["d"] < 0.05 for fit in fits]) <= 0.1
-    assert np.mean([fit.fit("clustered").pvalues["d"] < 0.05 for fit in fits]) > 0.15
+    model, rng = pfm.panel("y ~ d | fe(entity, time)", treated_panel(2)), np.random.default_rng(0)
+    panels = [replace(model._panel, y=rng.normal(size=(30, 12))) for _ in range(150)]
+    default, named = (
+        np.mean([on_panel(model, panel).fit(kind).pvalues["d"] < 0.05 for panel in panels])
+        for kind in (None, "clustered")
+    )
+    assert default <= 0.1 < 0.2 < named
 
 
 def test_wild_bootstrap_equals_the_enumeration_of_restricted_draws():

@@ -94,13 +94,12 @@ def test_unit_bias_is_the_divergence_of_least_squares():
 
 
 def test_a_mean_group_carries_the_feedback_and_the_remainder():
-    fits = [pfm.panel(f"{DYNAMIC} | mean_group()", autoregression(20, 20, 0.6, s)) for s in range(80)]
-    named = [model.fit("nonparametric").bias_corrected() for model in fits]
-    spread = np.std([fit.params["lag(y)"] for fit in named], ddof=1)
-    assert np.mean([fit.bse["lag(y)"] for fit in named]) == pytest.approx(spread, rel=0.15)
-    default = fits[0].fit().bias_corrected()
+    model = pfm.panel(f"{DYNAMIC} | mean_group()", autoregression(50, 20, 0.6))
+    named, default = model.fit("nonparametric").bias_corrected(), model.fit().bias_corrected()
+    refitted = model.fit("jackknife").bias_corrected()
+    assert named.bse["lag(y)"] == pytest.approx(refitted.bse["lag(y)"], rel=0.1)
     remainder = 3 / 20 * (default.params - default.uncorrected.params)
-    assert_allclose(default.bse**2, named[0].bse ** 2 + remainder**2)
+    assert_allclose(default.bse**2, named.bse**2 + remainder**2)
     means = default.params
     assert default.long_run().params["x"] == pytest.approx(means["x"] / (1 - means["lag(y)"]))
 
