@@ -22,7 +22,7 @@ from panelformula.numerics.projection import project
 _NORMAL_IQR = 1.349
 # Keeps a unit with no residual near zero from having a singular block.
 _LEAST_KERNEL = 1e-6
-#: A residual below this share of the mean absolute one is a zero, up to the solver's tolerance.
+#: A residual below this share of their upper quartile in size is a zero, up to the solver's tolerance.
 _INTERPOLATED = 1e-5
 #: T times the variance of the logarithm of a mean absolute error, for Laplace errors.
 _LOG_SCALE_NOISE = 1.0
@@ -79,17 +79,22 @@ def refined_densities(resid: Floats, mask: Booleans, tau: float) -> Floats:
 
 def is_not_interpolated(resid: Floats, mask: Booleans) -> Booleans:
     """Flag the observed cells that the fit does not pass through."""
-    return np.abs(resid) > _INTERPOLATED * np.abs(resid).sum() / mask.sum()
+    return np.abs(resid) > _INTERPOLATED * np.quantile(np.abs(resid[mask]), 0.75)
 
 
 def relative_scales(resid: Floats, mask: Booleans) -> Floats:
     """Return each unit's mean absolute residual over that of a typical unit, (N,).
 
-    The logarithms are shrunk towards their mean, by the share of their variance that is noise.
+    The largest tenth of a unit's residuals are cut back, so that outliers do not count. The
+    logarithms are shrunk towards their mean, by the share of their variance that is noise.
     """
     counts = mask.sum(axis=1)
-    spreads = np.abs(resid).sum(axis=1) / counts
-    varies = spreads > 1e-6 * spreads.mean()
+    sizes = np.abs(resid)
+    # Cells outside the sample are zero, so they sort first.
+    places = resid.shape[1] - 1 - np.ceil(counts / 10).astype(int).clip(max=counts - 1)
+    limits = np.take_along_axis(np.sort(sizes), places[:, None], axis=1)
+    spreads = np.minimum(sizes, limits).sum(axis=1) / counts
+    varies = spreads > 1e-6 * np.quantile(spreads, 0.9)
     scales = np.ones(len(resid))
     if varies.sum() > 1:
         logs, noise = np.log(spreads[varies]), _LOG_SCALE_NOISE / counts[varies]

@@ -28,7 +28,8 @@ def unit_moments(data, slopes):
     """Return each unit's adjusted score for y ~ lag(y, [1, 2]) + x | fe(entity, trend)."""
     wide, rows = data.y.unstack(), []
     size = wide.shape[1]
-    response = np.linalg.inv(np.eye(size) - slopes[0] * np.eye(size, k=-1) - slopes[1] * np.eye(size, k=-2))  # fmt: skip
+    shift = np.eye(size, k=-1)
+    response = np.linalg.inv(np.eye(size) - slopes[0] * shift - slopes[1] * shift @ shift)
     for entity, y in wide.iterrows():
         x = np.column_stack([y.shift(1), y.shift(2), data.x[entity].reindex(y.index)])
         seen = np.flatnonzero(np.isfinite(x.sum(axis=1) + y))

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from quantile_checks import small_panel
 from scipy import stats
+from statsmodels.stats import multivariate
 
 import panelformula as pfm
+from panelformula.calibration.refit import on_panel
 
 DYNAMIC = "y ~ lag(y) + x1 + x2"
 
@@ -168,3 +171,68 @@ def test_invalid_inference_is_refused():
         results.bias_corrected("analytical")
     with pytest.raises(pfm.PanelError, match="corrected already"):
         results.bias_corrected().bias_corrected()
+
+
+def unequal_scales(n=200, t=40):
+    """Return y = x + s_i·e with normal e, where x is larger in the more volatile units."""
+    rng = np.random.default_rng(0)
+    scales = np.exp(rng.normal(size=n))
+    x = rng.normal(size=(n, t)) + np.log(scales)[:, None]
+    y = x + scales[:, None] * rng.normal(size=(n, t))
+    index = pd.MultiIndex.from_product([range(n), range(t)], names=["entity", "time"])
+    return pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index), scales
+
+
+def test_default_error_follows_each_units_scale():
+    data, scales = unequal_scales(600)
+    model = pfm.panel("y ~ x | fe(entity) | quantile(0.5)", data)
+    known = 0.5 / stats.norm.pdf(0) / np.mean(1 / scales) / np.sqrt(600 * 39)
+    assert model.fit().bse["x"] == pytest.approx(known, rel=0.1)
+    with pytest.warns(pfm.InferenceWarning, match="one kernel bandwidth for all"):
+        assert model.fit("clustered").bse["x"] > 1.05 * model.fit().bse["x"]
+
+
+def test_interpolated_cells_do_not_shrink_the_default_error_in_a_tail():
+    rng = np.random.default_rng(0)
+    model = pfm.panel("y ~ x | fe(entity, trend) | quantile(0.1)", unequal_scales(30, 12)[0])
+    models = [
+        on_panel(model, replace(model._panel, y=rng.normal(size=(30, 12)))) for _ in range(80)
+    ]
+    default, named = (
+        np.mean([own.fit(kind).pvalues["x"] < 0.05 for own in models])
+        for kind in (None, "clustered")
+    )
+    assert default < 0.1 < named
+
+
+def test_tail_slopes_without_entity_effects_warn_if_scales_differ(recwarn):
+    data = unequal_scales(40)[0]
+    for quiet in ("quantile(0.5)", "fe(entity) | quantile(0.1)"):
+        pfm.panel(f"y ~ x | {quiet}", data).fit()
+    pfm.panel("y ~ x | quantile(0.1)", pfm.simulate.factor_panel(40, 40, n_factors=0)).fit()
+    assert not recwarn
+    with pytest.warns(pfm.InferenceWarning, match="which units are volatile"):
+        results = pfm.panel("y ~ x | quantile(0.1, 0.9)", data).fit()
+    with pytest.warns(pfm.InferenceWarning, match="which units are volatile"):
+        assert results.test_equal_slopes().pvalue < 0.01
+
+
+@pytest.mark.parametrize("cov_type", ["jackknife", "wild-bootstrap"])
+def test_restrictions_across_quantiles_share_each_quantiles_inference(cov_type):
+    data = small_panel(0, 16, 40, missing=0)
+    results = pfm.panel("y ~ x1 + x2 | fe(entity) | quantile(0.3, 0.6)", data).fit(cov_type)
+    assert_allclose(results.cov_params().loc[0.6][0.6], results[0.6].cov_params())
+    null = results.params.loc["x2", 0.6] + results.bse.loc["x2", 0.6]
+    joint, alone = results.t_test(f"x2[0.6] = {null}"), results[0.6].t_test(f"x2 = {null}")
+    assert joint.pvalue == pytest.approx(alone.pvalue)
+    one = results.t_test("x1[0.3] = x1[0.6]").pvalue
+    assert results.test_equal_slopes("x1").pvalue == pytest.approx(one)
+
+
+def test_equal_slopes_is_hotellings_test():
+    data = small_panel(0, 16, 40, missing=0)
+    results = pfm.panel("y ~ x1 + x2 | mean_group() | quantile(0.3, 0.6)", data).fit()
+    gaps = (results[0.6].unit_params - results[0.3].unit_params)[["x1", "x2"]]
+    expected = multivariate.test_mvmean(gaps.to_numpy())
+    test = results.test_equal_slopes()
+    assert (test.statistic, test.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
