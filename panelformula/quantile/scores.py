@@ -22,7 +22,7 @@ from panelformula.numerics.projection import project
 _NORMAL_IQR = 1.349
 # Keeps a unit with no residual near zero from having a singular block.
 _LEAST_KERNEL = 1e-6
-#: A residual below this share of their upper quartile in size is a zero, up to the solver's tolerance.
+#: Residuals below this share of the upper quartile of their sizes count as zeros.
 _INTERPOLATED = 1e-5
 #: T times the variance of the logarithm of a mean absolute error, for Laplace errors.
 _LOG_SCALE_NOISE = 1.0
