@@ -21,7 +21,7 @@ FOUR_WEEKS = "four-week period"
 #: Periods of whole weeks end near the calendar's, on either side. The first days of a calendar
 #: period therefore close the fiscal period before it.
 FISCAL = {"fiscal year": "Y", "fiscal quarter": "Q", "fiscal month": "M"}
-_GRACE = pd.Timedelta(days=10)
+_GRACE = np.timedelta64(10, "D")
 #: Trading days this many calendar days apart still follow each other; some markets close for
 #: over a week at the new year.
 MAX_CLOSURE = 11

@@ -16,7 +16,9 @@ from panelformula.errors import DataError, list_some
 _NUMBER = re.compile(r"(?:X|YR)?([0-9]+)(?:\.0| \[YR[0-9]+\])?")
 _STUB_AND_YEAR = re.compile(r"(.*?[^0-9_. ])[_. ]?((?:1[5-9]|2[0-2])[0-9]{2})")
 _PACKED = re.compile(r"(\d{4})([1-4]|0[1-9]|1[0-2]|(?:0[1-9]|1[0-2])[0-3]\d)?")
-_TIME_WORD = re.compile(r"date|time|year|quarter|month|week|day|period|^t$|^unnamed", re.IGNORECASE)
+_TIME_WORD = re.compile(
+    r"date|time|year|quarter|month|week|day|period|dt$|^t$|^unnamed", re.IGNORECASE
+)
 
 
 def period_columns(names: list[Any], value: str) -> dict[Hashable, tuple[str, Any]]:
@@ -61,9 +63,13 @@ def refuse_unit_numbers(periods: Iterable[Any], frame: pd.DataFrame, entity: str
     is_even = len(set(np.diff(numbers))) <= 1
     dated = [name for name in (entity, frame.columns[0]) if holds_dates(frame[name])]
     if entity in dated:
-        is_wrong = not (are_calendar and is_even)
+        # A row for each year, with a column for each of its quarters or months, is no mistake.
+        are_seasons = numbers.tolist() in ([*range(1, 5)], [*range(1, 13)])
+        is_by_year = all(str(cell).isdecimal() and len(str(cell)) == 4 for cell in frame[entity])
+        is_wrong = not (are_calendar and is_even) and not (are_seasons and is_by_year)
     else:
-        is_wrong = not are_calendar and not is_even and numbers.min() > 1000
+        is_named_time = str(entity).lower() in ("t", "time", "date", "period")
+        is_wrong = not are_calendar and numbers.min() > 1000 and (is_named_time or not is_even)
     if is_wrong:
         time = repr(dated[0]) if dated else "<the column of dates>"
         raise DataError(

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelformula.data.balancing import balance as balance
 from panelformula.data.columns import as_frame
 from panelformula.data.files.cells import read_mixed_cells
 from panelformula.data.files.conventions import COMPOUND_KEY, split_compound_key

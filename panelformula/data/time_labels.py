@@ -42,14 +42,7 @@ def read_labels(
     gives times in UTC or, with ``local``, the times on the labels' own clocks.
     """
     if isinstance(labels, pd.CategoricalIndex):
-        try:
-            return read_labels(labels.astype(labels.categories.dtype), unit, size, local=local)
-        except DataError:
-            if is_labelled(labels):
-                return read_labels(pd.Index(as_codes(labels)), unit, size)
-            if not labels.ordered:
-                raise
-            return pd.Index(labels.codes, dtype=np.int64)
+        return _read_categories(labels, unit, size, local)
     if isinstance(labels, pd.PeriodIndex):
         return labels if labels.freqstr.lstrip("0123456789")[0] in "YQMW" else labels.to_timestamp()
     if isinstance(labels, pd.DatetimeIndex):
@@ -61,6 +54,26 @@ def read_labels(
         dtype = getattr(labels.dtype, "numpy_dtype", labels.dtype)
         return _read_numbers(labels.to_numpy(dtype=dtype), labels.name, unit, months)
     return _read_text([str(label) for label in labels], labels.name, unit, months, local)
+
+
+def _read_categories(
+    labels: pd.CategoricalIndex, unit: str | None, size: float, local: bool
+) -> pd.Index:
+    """Read categories by what they spell, or failing that by their codes or their order."""
+    codes = pd.Index(as_codes(labels)) if is_labelled(labels) else None
+    try:
+        spelt = read_labels(labels.astype(labels.categories.dtype), unit, size, local=local)
+    except DataError:
+        if codes is not None:
+            return read_labels(codes, unit, size)
+        if not labels.ordered:
+            raise
+        return pd.Index(labels.codes, dtype=np.int64)
+    # "Round 3" only counts the rounds, where its code, such as 2005, may place it in time.
+    is_count = spelt.dtype.kind == "i" and np.ptp(spelt) < len(spelt) and spelt.max() < FIRST_YEAR
+    if codes is not None and is_count and codes[spelt.argsort()].is_monotonic_increasing:
+        return read_labels(codes, unit, size)
+    return spelt
 
 
 def _read_numbers(values: Floats, name: object, unit: str | None, months: int | None) -> pd.Index:

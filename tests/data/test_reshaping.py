@@ -79,3 +79,71 @@ def test_balance_options():
         assert len(pfm.balance(data, "i", "t", columns="x")) == 8
     with pytest.warns(pfm.DataWarning, match=r"3 entities \(b, c, d\)"):
         assert len(pfm.balance(data.set_index(["i", "t"]), columns=["x"], min_periods=3)) == 4
+
+
+RETURNS = pd.DataFrame({"10001": [0.1, 0.2], "14593": [0.3, np.nan], "2002": [0.5, 0.6]})
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [["2001-01-31", "2001-02-28"], pd.to_datetime(["2001-01", "2001-02"]), [200101, 200102]],
+)
+def test_dates_in_rows(dates, tmp_path):
+    indexed = RETURNS.set_axis(pd.Index(dates, name="date"))
+    for wide in (indexed, indexed.rename_axis(None), indexed.reset_index()):
+        for time in ("date", "time"):
+            long = pfm.wide_to_panel(wide, "asset", time=time)
+            assert long["asset"].tolist() == np.repeat(RETURNS.columns, 2).tolist()
+            assert long[time].tolist() == list(dates) * 3
+            np.testing.assert_array_equal(long["value"], RETURNS.to_numpy().T.ravel())
+    indexed.to_csv(path := tmp_path / "returns.csv")
+    np.testing.assert_array_equal(pfm.wide_to_panel(path, "asset")["value"], long["value"])
+    with pytest.raises(pfm.DataError, match=r"numbers of units.*'asset', time='date'"):
+        pfm.wide_to_panel(indexed, "date")
+
+
+@pytest.mark.parametrize(
+    ("wide", "entity", "message"),
+    [
+        (RETURNS.assign(id=["a", "b"]), "id", "numbers of units"),
+        ({"t": [1, 2], "10001": [1, 2], "10002": [3, 4]}, "t", "numbers of units"),
+        ({"month": [200101, 200102], 1: [1, 2], 2: [3, 4]}, "month", "numbers of units"),
+        ({"time": [1, 1], "a": [1, 2]}, "unit", "period 1 is missing or repeated"),
+        ({"time": [1, 2], "a": ["1", "high"]}, "unit", "'a' holds 'high'"),
+        ({"year": [2001, 2002], "a": [1, 2]}, "year", "time='year'"),
+    ],
+)
+def test_units_are_not_taken_for_periods(wide, entity, message):
+    with pytest.raises(pfm.DataError, match=message):
+        pfm.wide_to_panel(wide, entity)
+
+
+def test_eurostat_as_pandas_reads_it():
+    key = "unit,item,geo\\TIME_PERIOD"
+    wide = pd.DataFrame({key: ["PC,a,AT", "NR,a,AT"], "2019 ": ["1.5 b", ": c"], "2020 ": [2, 3]})
+    with pytest.warns(pfm.DataWarning, match=r"flags \(b, c\)"):
+        long = pfm.wide_to_panel(wide, "geo", ["item", "unit"])
+    np.testing.assert_array_equal(
+        long[["time", "a_PC", "a_NR"]], [[2019, 1.5, np.nan], [2020, 2, 3]]
+    )
+    assert set(pfm.wide_to_panel(wide, key)[key]) == set(wide[key])
+
+
+@settings(max_examples=15, deadline=None)
+@given(st.integers(0, 10**6))
+def test_long_to_panel_undoes_a_melt(seed):
+    rng = np.random.default_rng(seed)
+    panel = pd.DataFrame(np.argwhere(np.ones((3, 4))), columns=["i", "t"])
+    panel = panel.assign(x=rng.normal(size=12), y=rng.normal(size=12), size=panel["i"] * 2)
+    long = panel.melt(["i", "t", "size"], value_name="Value").sample(frac=1, random_state=seed)
+    pd.testing.assert_frame_equal(pfm.long_to_panel(long, "i", "t", "variable"), panel)
+
+
+def test_long_to_panel_averages_nothing():
+    long = pd.DataFrame({"i": "a", "t": 1, "item": "gdp", "unit": ["EUR", "USD"], "v": [1, 2]})
+    with pytest.raises(pfm.DataError, match="They differ in 'unit'"):
+        pfm.long_to_panel(long, "i", "t", "item", value="v")
+    with pytest.raises(pfm.DataError, match="value="):
+        pfm.long_to_panel(long, "i", "t", "item")
+    both = pfm.long_to_panel(long, "i", "t", ["item", "unit"], value="v")
+    assert both.iloc[0].to_dict() == {"i": "a", "t": 1, "gdp_EUR": 1, "gdp_USD": 2}

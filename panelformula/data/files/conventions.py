@@ -19,9 +19,9 @@ _TIME_STUB = re.compile(r"time|time period|year", re.IGNORECASE)
 _FRED_ROW = re.compile(r"(transform|factors):?", re.IGNORECASE)
 
 _MISSING = r"(?:missing|not available|unavailable|no data)"
-_CODE = r"-?\d+(?:\.\d+)?(?![\w%]|-\d)"
-_SENTINEL = re.compile(r"-\d+(\.\d+)?|9{2,}(\.[09]+)?")
-_CODES = rf"""((?:["']?{_CODE}["']?(?:,? (?:or|and) |, | ?/ ?)?)+)"""
+_CODE = r"-?\d+(?:[.,]\d+)?(?![\w%]|[-.,]\d)"
+_SENTINEL = re.compile(r"-\d+([.,]\d+)?|9{2,}([.,][09]+)?")
+_CODES = rf"""((?:["']?{_CODE}["']?(?:,? (?:or|and) |, | ?/ ?)?){{1,6}})"""
 #: Each pattern, and whether any number will do; after a colon, 12 may be a count.
 _DECLARATIONS = [
     (rf"{_MISSING}[^.;]*? (?:indicated|denoted|coded|marked|shown|set|represented|recorded|given)"
@@ -30,6 +30,7 @@ _DECLARATIONS = [
      rf"(?:\w+ ){{0,3}}{_MISSING}", True),
     (rf"{_MISSING}(?: \w+){{0,3}} ?(?:[:=,(]|is|are) ?{_CODES}", False),
     (rf"(?<![\w.-]){_CODES} ?(?:[:=,]|is|for|if) ?(?:\w+ )?{_MISSING}", False),
+    (rf"(?:{_MISSING}|\bn/?a\b)[^.;]{{0,60}}?(?<![\w.])(?=-99){_CODES}", False),
 ]  # fmt: skip
 
 
@@ -48,7 +49,7 @@ def _declared_missing_codes(notes: Iterable[str]) -> list[float]:
     """Return the numbers that sentences such as "Missing data are indicated by -99.99" name."""
     text = " ".join(note[:1000] for note in notes if note).lower().replace("−", "-")
     return [
-        float(code)
+        float(code.replace(",", "."))
         for pattern, is_explicit in _DECLARATIONS
         for found in re.finditer(pattern, text[:20_000])
         for code in re.findall(_CODE, found[1])

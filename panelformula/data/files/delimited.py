@@ -130,7 +130,9 @@ def _check_quotes(lines: list[str], row: list[str], sep: str) -> None:
     """Raise csv.Error if a row of several lines comes from a quote that was left open."""
     if any(cell.count(sep) >= max(2, len(row) - 1) and re.search("[\r\n]", cell) for cell in row):
         list(csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True))
-        if all(line.count(sep) == len(row) - 1 for line in lines):  # each line is a whole row
+        # In prose a space follows each comma; between cells, as a rule, none does.
+        are_whole_rows = all(line.count(sep) == len(row) - 1 for line in lines)
+        if are_whole_rows and len({f"{sep} " in line for line in lines}) == 1:
             raise csv.Error("a quoted cell runs over other rows")
 
 

@@ -124,7 +124,7 @@ def _is_data(row: Row) -> bool:
 def is_footnote(row: Row) -> bool:
     """Whether a row at the end is a sentence in the first cell, such as the data's source."""
     first, *rest = (cell.strip() for cell in row)
-    return not any(rest) and (" " in first or first.startswith("#"))
+    return not any(rest) and (" " in first or first.startswith(("#", "```")))
 
 
 def name_columns(header: Row, has_values: Sequence[bool]) -> dict[int, str]:

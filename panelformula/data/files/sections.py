@@ -46,7 +46,8 @@ def find_section(rows: Iterable[Row], header: int, table: str | int | None) -> S
     aside: list[tuple[int, Row]] = []  # the rows since the last that surely held data
     for place, row in numbered:
         section = sections[-1]
-        if not aside and len(row) - row.count("") > 2 and row != section.names:
+        is_full = len(row) - row.count("") >= min(3, len(section.names))
+        if is_full and not aside and row != section.names:
             continue
         if row and row[0].startswith(_LAST_LINE):
             section.stop = place

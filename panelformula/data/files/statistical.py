@@ -19,6 +19,8 @@ from panelformula.errors import DataError
 
 #: The characteristics in which xtset, and before it iis and tis, record the index.
 _XTSET = {"entity": (b"_TSpanel", b"iis"), "time": (b"_TStvar", b"tis")}
+#: Dates that SPSS and SAS show as weeks, months or quarters, and pyreadstat leaves as numbers.
+_PERIOD_FORMAT = re.compile(r"QYR|MOYR|WKYR|YYQ|YYMM|YYMON|MONYY|MMYY")
 
 
 def read_stata(raw: bytes) -> pd.DataFrame:
@@ -64,6 +66,11 @@ def read_with_readstat(raw: bytes, suffix: str, encoding: str | None) -> pd.Data
         path.write_bytes(raw)
         read = getattr(pyreadstat, f"read_{suffix}")
         frame, about = read(str(path), dates_as_pandas_datetime=True, **options)
+    origin, unit = ("1582-10-14", "s") if suffix in ("sav", "por") else ("1960-01-01", "D")
+    for name, display in about.original_variable_types.items():
+        if _PERIOD_FORMAT.match(display or "") and frame[name].dtype.kind == "f":
+            start = np.datetime64(origin, "s")
+            frame[name] = start + frame[name].to_numpy().astype(f"timedelta64[{unit}]")
     return _finish(frame, about.variable_value_labels)
 
 

@@ -87,10 +87,60 @@ def test_codes_survive_the_handling_of_a_frame(labelled):
     )
 
 
+@pytest.mark.parametrize(
+    ("term", "in_numbers"),
+    [
+        ("I(union == 2)", None),
+        ("I(union == 'yes')", "I(union == 2)"),
+        ("union", "C(union)"),
+        ("I(lag(union) != 1)", None),
+        ("I(x * union)", None),
+        ("union.isin([2])", None),
+        ("I(t >= 5)", None),
+    ],
+)
+def test_a_labelled_variable_equals_its_code_and_its_label(labelled, term, in_numbers, tmp_path):
+    frame, plain = labelled
+    expected = pfm.panel(f"y ~ {in_numbers or term}", plain, "id", "t").fit()
+    pfm.panel(f"y ~ {term}", frame, "id", "t").fit().save(tmp_path / "fit")
+    results = pfm.load(tmp_path / "fit")
+    np.testing.assert_allclose(results.params, expected.params)
+    for new in (frame, plain):
+        np.testing.assert_allclose(results.predict(new), expected.predict(plain))
+
+
+@pytest.mark.parametrize(
+    ("labels", "nobs"),
+    [
+        ({1990: "Round 1", 1995: "Round 2", 2005: "Round 3"}, 4),
+        ({1: "1990", 2: "1991", 3: "1993"}, 4),
+        ({1: "Feb 2001", 2: "Jan 2001", 3: "Mar 2001"}, 8),
+    ],
+)
+def test_labels_or_codes_place_the_periods(labels, nobs, tmp_path):
+    data = PANEL[PANEL["t"] < 2004].assign(t=list(labels) * 4)
+    data.to_stata(path := tmp_path / "d.dta", write_index=False, value_labels={"t": labels})
+    assert pfm.panel("y ~ lag(x)", path, "id", "t").fit().nobs == nobs
+
+
 def test_stata_years_are_numbers(tmp_path):
     dated = PANEL.assign(t=pd.to_datetime(PANEL["t"].astype(str), format="%Y"))
     dated.to_stata(tmp_path / "d.dta", write_index=False, convert_dates={"t": "ty"})
     pd.testing.assert_frame_equal(pfm.read_data(tmp_path / "d.dta"), PANEL)
+
+
+@pytest.mark.parametrize(
+    ("write", "display", "origin", "unit"),
+    [
+        (pyreadstat.write_sav, "QYR8", "1582-10-14", "s"),
+        (pyreadstat.write_xport, "YYQ6.", "1960", "D"),
+    ],
+)
+def test_quarters_of_spss_and_sas_are_dates(write, display, origin, unit, tmp_path):
+    dates = np.array(["2001-10-01", "2002-01-01", "NaT"], dtype=f"datetime64[{unit}]")
+    numbers = (dates - np.datetime64(origin)) / np.timedelta64(1, unit)
+    write(pd.DataFrame({"t": numbers}), str(tmp_path / "d"), variable_format={"t": display})
+    np.testing.assert_array_equal(pfm.read_data(tmp_path / "d")["t"], dates)
 
 
 def with_xtset(raw, version):
@@ -120,7 +170,10 @@ def test_xtset_is_read(version, tmp_path):
     frame = pfm.read_data(path)
     pd.testing.assert_frame_equal(frame, PANEL)
     assert frame.attrs == {"entity": "id", "time": "t"}
-    assert len(pfm.balance(path)) == 20
+    fits = [
+        pfm.panel("y ~ lag(x) | fe(entity)", *data).fit() for data in ([path], [PANEL, "id", "t"])
+    ]
+    pd.testing.assert_series_equal(fits[0].params, fits[1].params)
 
 
 def r_vector(values, **attributes):

@@ -236,6 +236,8 @@ def test_one_cell_does_not_set_the_decimal_mark(read, note, repeats):
         ("Note: -999 denotes a missing value", [-999]),
         ("Missing observations are coded as 0", [0]),
         ("-99.99 = not available", [-99.99]),
+        ("Cells without a value (NA) hold -999", [-999]),
+        ('"Missing: -99,99"', [-99.99]),
         ("99 countries have missing data", []),
         ("Missing values: 12", []),
         ("Data are missing for 1990-99", []),
@@ -260,6 +262,7 @@ def test_r_write_table(read, sep, repeats):
 def test_quoted_cells_may_hold_separators_and_line_breaks(read):
     frame = read('id,"GDP\n(real)",note\n1,1.5,"In 2003, 2005, and 2009.\n\nSee 2, 3."\n2,1.7,ok\n')
     assert frame["GDP (real)"].tolist() == [1.5, 1.7]
+    assert read('note,t,x\n"In 2003, 2005, and 2009.\nSee.",2001,1.5\n')["x"].tolist() == [1.5]
     with pytest.raises(pfm.DataError, match="Line 2 has a quote"):
         read('a,b,c\n1,"x,3\n4,y,6\n7,z",9\n')
 
