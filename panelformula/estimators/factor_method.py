@@ -40,7 +40,7 @@ _LEAST_FREEDOM = 10
 _CLEAR_GAIN = 1.5
 
 _NO_MINIMUM = "has no minimum"
-_BARELY_IDENTIFIED = "barely identifies some units' loadings"
+BARELY_IDENTIFIED = "barely identifies some units' loadings"
 _CAPTURED = "spends a factor on a few noisy units, and barely identifies the others' loadings"
 
 
@@ -78,11 +78,15 @@ def fit_factors(
         estimate = estimate_at(net, effects, solution)
         return FactorFit(estimate, least_squares_noise(estimate))
     estimate, noise = fit_robust(panel, effects, n_factors, max_iter)
-    note = Note(
+    return FactorFit(replace(estimate, notes=(switch_note(fault), *estimate.notes)), noise)
+
+
+def switch_note(fault: str) -> Note:
+    """Return the summary's line on why the robust fit took the place of least squares."""
+    return Note(
         f"The factors come from the robust fit, because on this panel least squares {fault}. "
-        'factors(method="least-squares") forces least squares.'
+        'method="least-squares" forces least squares.'
     )
-    return FactorFit(replace(estimate, notes=(note, *estimate.notes)), noise)
 
 
 def method_of(estimate: Estimate) -> str:
@@ -121,11 +125,11 @@ class _Watch:
         remainder = panel.y - combine(panel.x, solution.params)
         factors, loadings = identify_factors(remainder, panel, effects, solution.factors)
         if exposure < _NO_EXPOSURE or wild_units(panel, loadings @ factors.T).any():
-            return _BARELY_IDENTIFIED
+            return BARELY_IDENTIFIED
         if np.median(panel.unit_counts) - effects.count_per_unit(panel, factors) < _LEAST_FREEDOM:
             return None
         if exposure < _SLIGHT_EXPOSURE and self._rival[0] > _EXPOSURE_GAIN * exposure:
-            return _BARELY_IDENTIFIED
+            return BARELY_IDENTIFIED
         weakest = self._weakest_loading(remainder, factors)
         if weakest < _SIGNIFICANT and self._rival[1] > _CLEAR_GAIN * weakest:
             return _CAPTURED

@@ -24,22 +24,39 @@ def unseen_cell_shifts(estimate: Estimate) -> Floats:
     panel, parts = estimate.panel, estimate.components
     if not estimate.robust_factors or panel.is_balanced:
         return np.zeros(panel.mask.shape)
-    assert parts.factors is not None and parts.loadings is not None
-    basis = Effects.of(parts).time_basis(panel, parts.factors)
-    p = basis.shape[1] - parts.factors.shape[1]
-    grams = unit_grams(panel.mask.astype(float), basis)
-    on_effects = invert_gram(grams[:, :p, :p]) @ grams[:, :p, p:]
-    information = grams[:, p:, p:] - grams[:, p:, :p] @ on_effects
-
-    means = estimate.resid.sum(axis=1) / panel.unit_counts
-    squares = np.einsum("nt,nt->n", estimate.resid, estimate.resid) - panel.unit_counts * means**2
-    freedom = np.maximum(panel.unit_counts - basis.shape[1], 1)
-    typical = np.median(squares / freedom) + 1e-12 * np.mean(parts.loadings**2) + 1e-300
-    variances = (squares + _PRIOR_CELLS * typical) / (freedom + _PRIOR_CELLS)
-
-    change = _shrink(parts.loadings, information / variances[:, None, None]) - parts.loadings
+    basis, on_effects, _ = _partial_moments(estimate)
+    change = shrunk_loadings(estimate) - parts.loadings
     own = np.hstack([-np.einsum("npr,nr->np", on_effects, change), change])
     return own @ basis.T * ~panel.mask
+
+
+def shrunk_loadings(estimate: Estimate) -> Floats:
+    """Return the (N, r) posterior means of the loadings, given the factors and a normal law."""
+    counts, resid, loadings = (
+        estimate.panel.unit_counts,
+        estimate.resid,
+        estimate.components.loadings,
+    )
+    assert loadings is not None
+    basis, _, information = _partial_moments(estimate)
+    squares = np.einsum("nt,nt->n", resid, resid) - resid.sum(axis=1) ** 2 / counts
+    freedom = np.maximum(counts - basis.shape[1], 1)
+    typical = np.median(squares / freedom) + 1e-12 * np.mean(loadings**2) + 1e-300
+    variances = (squares + _PRIOR_CELLS * typical) / (freedom + _PRIOR_CELLS)
+    return _shrink(loadings, information / variances[:, None, None])
+
+
+def _partial_moments(estimate: Estimate) -> tuple[Floats, Floats, Floats]:
+    """Regress the factors on the unit effects' series, in each unit's own periods.
+
+    Returns those series beside the factors, the coefficients, and the residuals' cross-products.
+    """
+    panel, parts = estimate.panel, estimate.components
+    basis = Effects.of(parts).time_basis(panel, parts.factors)
+    p = basis.shape[1] - estimate.n_factors
+    grams = unit_grams(panel.mask.astype(float), basis)
+    on_effects = invert_gram(grams[:, :p, :p]) @ grams[:, :p, p:]
+    return basis, on_effects, grams[:, p:, p:] - grams[:, p:, :p] @ on_effects
 
 
 def _shrink(estimates: Floats, precisions: Floats) -> Floats:

@@ -16,6 +16,7 @@ from panelformula.numerics.projection import orthonormalise, unit_grams
 _FEW_UNITS = 2.5
 #: With fewer units than this, two of them may well carry a common factor.
 _SMALL_PANEL = 8
+ROBUST_REMEDY = 'factors(method="robust") weighs each unit by its own scale.'
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,6 @@ def concentration_notes(estimate: Estimate) -> tuple[Note, ...]:
     """Name the units that carry a fit's factors alone, and say what to try."""
     if not estimate.n_factors:
         return ()
-    remedy = 'factors(method="robust") weighs each unit by its own scale.'
     return FactorStrength.of(estimate).notes(
-        estimate.panel.entities, "Try fewer factors." if estimate.robust_factors else remedy
+        estimate.panel.entities, "Try fewer factors." if estimate.robust_factors else ROBUST_REMEDY
     )

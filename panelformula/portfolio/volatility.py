@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.time_labels import read_labels
-from panelformula.errors import DataError, DataWarning, PanelError, warn
+from panelformula.errors import DataError, DataWarning, PanelError, list_some, warn
+from panelformula.estimators.factor_method import METHODS
 from panelformula.estimators.series_memory import local_whittle
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.portfolio.asset_table import read_asset_table
@@ -18,6 +19,7 @@ from panelformula.results.base import announce
 
 _KINDS = ("bipower", "scaled-bipower", "squared")
 _FREQUENCIES = {"D": "D", "W": "W"} | {unit + end: unit for unit in "MQY" for end in ("", "E", "S")}
+_MOST_CLOSURES = 0.02  # as a share of the periods
 _RUN_OF_GAINS = 100  # this many values, none negative, are prices
 
 
@@ -102,7 +104,12 @@ def _warn_of_missing_days(counts: pd.DataFrame) -> None:
 
 
 def volatility_factors(
-    volatility: Any, n_factors: int | str = "auto", *, m: int | None = None, exact: bool = False
+    volatility: Any,
+    n_factors: int | str = "auto",
+    *,
+    m: int | None = None,
+    exact: bool = False,
+    method: str | None = None,
 ) -> VolatilityFactors:
     """Estimate the common factors of volatilities that have long memory.
 
@@ -115,18 +122,24 @@ def volatility_factors(
     ----------
     volatility : DataFrame or Series
         Indexed by time with a column for each asset, or a Series indexed by (entity, time).
-        Assets may start late or end early, but may have no gap.
+        Assets may start late or end early, but may have no gap, except that a rare single
+        period may be missing for all of them, as when markets were closed.
     n_factors : int or "auto"
         "auto" keeps the components whose eigenvalue is above the mean, which is one. That
         rule keeps noise when the assets are many for the periods, and warns where it sees this.
     m, exact
         As in `local_whittle`. The paper takes m = ⌊T^0.6⌋.
+    method : {"least-squares", "robust"}, optional
+        As in `InteractiveEffects`. The default turns to the robust fit where assets that list
+        at different dates leave loadings or factors barely identified. It shrinks the loadings,
+        and predicts the news of missing assets from that of the others.
 
     Returns
     -------
     VolatilityFactors
         With ``factors``, ``memory``, ``loadings``, ``uniqueness``, ``variance_explained``,
-        ``eigenvalues``, ``n_factors``, ``transform(volatility)`` and ``summary()``.
+        ``factor_strength``, ``eigenvalues``, ``n_factors``, ``transform(volatility)`` and
+        ``summary()``.
 
     Examples
     --------
@@ -141,10 +154,35 @@ def volatility_factors(
     if isinstance(n_factors, str) and n_factors != "auto":
         raise PanelError(f'n_factors must be a number of factors or "auto", not {n_factors!r}.')
     count = None if isinstance(n_factors, str) else check_integer("n_factors", n_factors, 1)
-    table, time = in_time_order(read_asset_table(volatility, "volatility"))
+    if method is not None:
+        check_choice("method", method, METHODS)
+    table, time = in_time_order(_with_closures(read_asset_table(volatility, "volatility")))
     if table.shape[1] < 2:
         raise DataError("Common factors need the volatilities of at least two assets.")
-    memory = local_whittle(table, m, exact=exact)["memory"].to_numpy()
-    model = fit_volatility_model(table, time, memory, count)
+    memory = local_whittle(_bridge_closures(table), m, exact=exact)["memory"].to_numpy()
+    model = fit_volatility_model(table, time, memory, count, method)
     announce(model.notes)
     return VolatilityFactors(model, table.copy(), count is None)
+
+
+def _with_closures(table: pd.DataFrame) -> pd.DataFrame:
+    """Give back, as empty rows, the rare calendar periods that a long table has lost."""
+    if not isinstance(table.index, pd.PeriodIndex) or not table.index.is_unique or table.empty:
+        return table
+    whole = pd.period_range(table.index.min(), table.index.max(), name=table.index.name)
+    is_rare = len(whole) - len(table) <= _MOST_CLOSURES * len(whole)
+    return table.reindex(whole) if is_rare else table
+
+
+def _bridge_closures(table: pd.DataFrame) -> pd.DataFrame:
+    """Repeat the last volatility in rare single periods that no asset has, as the filter does."""
+    is_open = table.notna().any(axis=1)
+    closed = ~is_open & is_open.shift(1, fill_value=False) & is_open.shift(-1, fill_value=False)
+    if not 0 < closed.sum() <= _MOST_CLOSURES * len(table):
+        return table
+    warn(
+        f"No asset has a volatility in {list_some(table.index[closed], 3)}. The filter carries "
+        "the previous period's across, and the factors are missing there.",
+        DataWarning,
+    )
+    return table.mask(closed, table.shift(), axis=0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,17 @@ from panelformula.data.time_axis import TimeAxis, read_time_axis
 from panelformula.errors import DataError, InferenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
-from panelformula.estimators.interactive import factor_limit, fit_interactive
-from panelformula.numerics.arrays import Floats
-from panelformula.numerics.components import spectrum
+from panelformula.estimators.factor_identification import factor_limit
+from panelformula.estimators.factor_method import BARELY_IDENTIFIED, fit_factors, switch_note
+from panelformula.estimators.factor_shrinkage import shrunk_loadings
+from panelformula.estimators.factor_strength import FactorStrength
+from panelformula.numerics.arrays import Booleans, Floats
+from panelformula.numerics.components import normalise_factors, spectrum
 from panelformula.numerics.fractional import fractional_difference
-from panelformula.numerics.projection import project
+from panelformula.numerics.projection import project, unit_grams
+
+#: The news has variance one, so a loading or a factor's deviation above this is an artefact.
+_LARGEST_SIZE = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +62,16 @@ class VolatilityModel:
     uniqueness: Floats  # (N,)
     variance_explained: Floats  # (r,)
     notes: tuple[Note, ...]
+    #: After a robust fit, the errors' variance, by which the news of missing assets is predicted.
+    noise: float | None = None
 
     def factors(self, volatility: Floats) -> Floats:
         """Return the (T, r) factors of (N, T) volatilities that start with the training window."""
-        return _scores(self.filter.apply(volatility), self.loadings)
+        return _scores(self.filter.apply(volatility), self.loadings, self.noise)
+
+    def strength(self, volatility: Floats) -> FactorStrength:
+        """Return how much of the training window's news each factor explains."""
+        return _strength(self.filter.apply(volatility), self.factors(volatility))
 
 
 def in_time_order(table: pd.DataFrame) -> tuple[pd.DataFrame, TimeAxis]:
@@ -77,7 +89,7 @@ def in_time_order(table: pd.DataFrame) -> tuple[pd.DataFrame, TimeAxis]:
 
 
 def fit_volatility_model(
-    table: pd.DataFrame, time: TimeAxis, memory: Floats, n_factors: int | None
+    table: pd.DataFrame, time: TimeAxis, memory: Floats, n_factors: int | None, method: str | None
 ) -> VolatilityModel:
     """Take principal components of the news; by default, those with an eigenvalue above one."""
     volatility = table.to_numpy().T
@@ -87,34 +99,79 @@ def fit_volatility_model(
     nothing = np.empty((0, *news.shape))
     panel = PanelData(filled, nothing, mask, Term.plain("news"), (), table.columns, time).select()
     counts = np.count_nonzero(mask, axis=1)
-    eigenvalues = _eigenvalues(panel)
+    eigenvalues = _eigenvalues(panel, method)
     notes: tuple[Note, ...] = ()
     if n_factors is None:
         above_mean = int(np.count_nonzero(eigenvalues > 1))
         n_factors = max(min(above_mean, factor_limit(panel, Effects())), 1)
         notes = _noise_notes(eigenvalues, n_factors, len(news), counts.mean())
 
-    estimate = fit_interactive(panel, Effects(), n_factors)
-    loadings = np.zeros((len(news), n_factors))
-    loadings[table.columns.get_indexer(estimate.panel.entities)] = estimate.components.loadings
-    factors = np.nan_to_num(_scores(news, loadings))
-    resid = (filled - loadings @ factors.T) * mask
-    return VolatilityModel(
-        learnt,
-        loadings,
-        eigenvalues,
-        uniqueness=np.einsum("nt,nt->n", resid, resid) / counts,
-        variance_explained=(loadings**2 * (mask @ factors**2)).sum(axis=0) / counts.sum(),
-        notes=notes + estimate.notes,
-    )
+    def fit(method: str | None) -> VolatilityModel:
+        estimate = fit_factors(panel, Effects(), n_factors, method=method).estimate
+        rows, noise = table.columns.get_indexer(estimate.panel.entities), None
+        loadings = np.zeros((len(news), n_factors))
+        loadings[rows] = estimate.components.loadings
+        if estimate.robust_factors:
+            loadings[rows] = shrunk_loadings(estimate)
+            noise = float(np.vdot(estimate.resid, estimate.resid)) / estimate.df_resid
+        if estimate.robust_factors or not panel.is_balanced:
+            loadings = _normalised(loadings, news, noise)
+        factors = np.nan_to_num(_scores(news, loadings, noise))
+        resid = (filled - loadings @ factors.T) * mask
+        return VolatilityModel(
+            learnt,
+            loadings,
+            eigenvalues,
+            uniqueness=np.einsum("nt,nt->n", resid, resid) / counts,
+            variance_explained=_explained(loadings, factors, mask),
+            notes=notes
+            + estimate.notes
+            + _strength(news, factors).notes(table.columns, "Try fewer factors."),
+            noise=noise,
+        )
+
+    model = fit(method)
+    if method is None and model.noise is None and _is_inflated(model, news):
+        model = fit("robust")
+        model = replace(model, notes=(*model.notes, switch_note(BARELY_IDENTIFIED)))
+    return model
 
 
-def _eigenvalues(panel: PanelData) -> Floats:
+def _is_inflated(model: VolatilityModel, news: Floats) -> bool:
+    """Whether short series or thin periods have left a loading or a factor too large to be true."""
+    deviations = np.nanstd(_scores(news, model.loadings, None), axis=0)
+    return max(np.linalg.norm(model.loadings, axis=1).max(), deviations.max()) > _LARGEST_SIZE
+
+
+def _normalised(loadings: Floats, news: Floats, noise: float | None) -> Floats:
+    """Turn the loadings so that the factors are ordered by their part in the observed cells."""
+    mask, factors = ~np.isnan(news), np.nan_to_num(_scores(news, loadings, noise))
+    if noise is not None:
+        # Shrinking the loadings has stretched the factors.
+        factors, loadings = normalise_factors(factors, loadings)
+    observed = (loadings @ factors.T * mask) @ factors / np.sqrt(mask.sum(axis=1))[:, None]
+    turned = loadings @ np.linalg.svd(observed, full_matrices=False)[2].T
+    turned *= np.where(turned.sum(axis=0) < 0, -1, 1)
+    shares = _explained(turned, np.nan_to_num(_scores(news, turned, noise)), mask)
+    return turned[:, np.argsort(-shares)]
+
+
+def _explained(loadings: Floats, factors: Floats, mask: Booleans) -> Floats:
+    """Return the mean square of each factor's part in the observed cells."""
+    return (loadings**2 * (mask @ factors**2)).sum(axis=0) / mask.sum()
+
+
+def _strength(news: Floats, factors: Floats) -> FactorStrength:
+    seen, known = ~np.isnan(news), np.nan_to_num(factors)
+    return FactorStrength.measure(np.nan_to_num(news), seen, known[:, :0], known, scaled=False)
+
+
+def _eigenvalues(panel: PanelData, method: str | None) -> Floats:
     """Return the eigenvalues of the standardised news' correlation matrix."""
     if panel.is_balanced:
         return spectrum(panel.y) / panel.n_periods
     # With zeros in the empty cells, the first factor would pass for several; so it is fitted.
-    first = fit_interactive(panel, Effects(), 1)
+    first = fit_factors(panel, Effects(), 1, method=method).estimate
     rest = spectrum(first.resid / np.sqrt(first.panel.unit_counts)[:, None])[:-1]
     return np.append(panel.n_entities - rest.sum(), rest)
 
@@ -134,9 +191,18 @@ def _noise_notes(eigenvalues: Floats, kept: int, n_assets: int, length: float) -
     return (Note(text, InferenceWarning),)
 
 
-def _scores(news: Floats, loadings: Floats) -> Floats:
-    """Regress each period's news on the loadings, over the assets that it has."""
-    mask = ~np.isnan(news)
-    factors = project([np.nan_to_num(news)], mask, unit_basis=loadings).period_coefs[0]
-    factors[np.count_nonzero(mask, axis=0) < loadings.shape[1]] = np.nan
+def _scores(news: Floats, loadings: Floats, noise: float | None) -> Floats:
+    """Regress each period's news on the loadings, over the assets that it has.
+
+    Given the errors' variance ``noise``, the missing assets count too, with the news that the
+    others predict for them. A period with few assets then cannot make a factor large.
+    """
+    mask, filled, count = ~np.isnan(news), np.nan_to_num(news), loadings.shape[1]
+    present, needed = np.count_nonzero(mask, axis=0), count
+    if noise is not None:
+        grams = unit_grams(mask.T.astype(float), loadings) + noise * np.eye(count)
+        expected = np.linalg.solve(grams, (filled.T @ loadings)[..., None])[..., 0]
+        filled, mask, needed = np.where(mask, filled, loadings @ expected.T), mask | True, 1
+    factors = project([filled], mask, unit_basis=loadings).period_coefs[0]
+    factors[present < needed] = np.nan
     return factors

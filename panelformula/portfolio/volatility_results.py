@@ -45,7 +45,7 @@ class VolatilityFactors(Stored):
 
     @property
     def factors(self) -> pd.DataFrame:
-        """The factors in the training window, with mean zero and variance one."""
+        """The factors in the training window; standardised, if no asset is missing."""
         return self._factors_of(self._training)
 
     @property
@@ -69,6 +69,11 @@ class VolatilityFactors(Stored):
         """Each factor's share of the total variance."""
         shares = self._model.variance_explained
         return pd.Series(shares, index=self._names, name="variance_explained", copy=True)
+
+    @property
+    def factor_strength(self) -> pd.DataFrame:
+        """Each factor's share of all the news and of the median asset's, and its assets' number."""
+        return self._model.strength(self._training.to_numpy().T).table()
 
     @property
     def eigenvalues(self) -> pd.Series:
@@ -129,7 +134,12 @@ class VolatilityFactors(Stored):
         if len(table) > _MAX_ROWS:
             notes.append(f"The first {_MAX_ROWS} of {len(table)} assets are shown; see .loadings.")
         title = "Common volatility factors (Ergemen 2015)"
-        return Summary(title, facts, [table.head(_MAX_ROWS)], notes)
+        return Summary(
+            title,
+            facts,
+            [self.factor_strength.drop(columns="share_explained"), table.head(_MAX_ROWS)],
+            notes,
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

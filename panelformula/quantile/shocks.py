@@ -14,23 +14,20 @@ from panelformula.estimators.cce import attach_averages
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_count import FactorChoice, largest_candidate
-from panelformula.estimators.factor_identification import check_factor_count
+from panelformula.estimators.factor_identification import (
+    check_factor_count,
+)
 from panelformula.estimators.factor_method import fit_factors
 from panelformula.estimators.factor_noise import FactorNoise
-from panelformula.estimators.factor_search import FactorProblem
-from panelformula.estimators.factor_strength import concentration_notes
-from panelformula.estimators.least_squares import Within, within
-from panelformula.estimators.screening import drop_thin, rounding_floor, whiten
-from panelformula.numerics.arrays import Floats, combine, cross_products
-from panelformula.numerics.components import normalise_factors, principal_components
-from panelformula.numerics.projection import orthonormalise
-from panelformula.quantile.alternation import Alternation, FactorState
+from panelformula.estimators.factor_strength import (
+    concentration_notes,
+)
+from panelformula.estimators.screening import drop_thin, rounding_floor
+from panelformula.numerics.arrays import Floats
+from panelformula.quantile.factor_search import QuantileFactorSearch
 from panelformula.quantile.problem import Shocks
 
 RANK_MINIMISATION = "rank-minimisation"
-_LOSS_TOLERANCE = 1e-4
-_TRIAL_ROUNDS = 2
-_START_ITERATIONS = 20
 
 
 def no_shocks(panel: PanelData, quantiles: Sequence[float]) -> list[Shocks]:
@@ -112,7 +109,7 @@ def quantile_factors(
     max_iter: int,
 ) -> list[Shocks]:
     """Find each quantile's own factors (Chen, Dolado and Gonzalo 2021), on one sample."""
-    search = _FactorSearch(panel, effects, max(counts.values()), max_iter)
+    search = QuantileFactorSearch(panel, effects, max(counts.values()), max_iter)
     sample = _with_intercept(search.net.panel, panel)
     steps = []
     for tau in quantiles:
@@ -126,6 +123,7 @@ def quantile_factors(
                 "max_iter, or use fewer factors."
             )
             notes += (Note(text, ConvergenceWarning),)
+        notes += search.describe(state, tau)
         given = _attach(sample, state.factors)
         steps.append(Shocks(given, "factors", joint=True, converged=state.converged, notes=notes))
     return steps
@@ -140,7 +138,7 @@ def choose_by_rank(
 ) -> list[FactorChoice]:
     """Fit too many factors, and count those whose λ'λ/N exceeds the largest × min(N, T)^(−1/3)."""
     largest = largest_candidate(panel, effects, max_factors)
-    search = _FactorSearch(panel, effects, largest, max_iter)
+    search = QuantileFactorSearch(panel, effects, largest, max_iter)
     choices = []
     for tau in quantiles:
         state = search.solve(tau, largest, precise=False)
@@ -160,58 +158,6 @@ def choose_by_rank(
             notes.append(Note(f"The fit with {largest} factors stopped at the iteration limit."))
         choices.append(FactorChoice(chosen, RANK_MINIMISATION, table, tuple(notes)))
     return choices
-
-
-class _FactorSearch:
-    """One panel's quantile factor problem, for any quantile and number of factors."""
-
-    def __init__(self, panel: PanelData, effects: Effects, reserve: int, max_iter: int) -> None:
-        check_factor_count(panel, effects, reserve)
-        self.net: Within = within(panel, effects, reserve)
-        panel, self._effects, self._max_iter = self.net.panel, effects, max_iter
-        self._series, self._traits = effects.time_basis(panel), effects.unit_basis(panel)
-        x = whiten(panel, self.net.x)[0]
-        self._resid = self.net.y - combine(x, cross_products(x, self.net.y[None])[:, 0])
-        self._mean = FactorProblem(self.net, effects)
-        self._guesses: dict[int, list[FactorState]] = {}
-        self._large, extreme = np.quantile(np.abs(self._resid[panel.mask]), [0.9, 0.98])
-        self._alternation = Alternation(x, panel.mask, self._series, self._traits, extreme)
-
-    def solve(self, tau: float, count: int, precise: bool = True) -> FactorState:
-        """Try each start for a few rounds, and follow the best to its end."""
-        panel, tolerance = self.net.panel, _LOSS_TOLERANCE
-        if precise and panel.terms:
-            # Moving a slope by its standard error changes the loss by about one part in NT.
-            tolerance = min(tolerance, 0.2 / panel.nobs)
-        trial = min(_TRIAL_ROUNDS, self._max_iter)
-        states = [
-            self._alternation.run(start, tau, tolerance, trial) for start in self._starts(count)
-        ]
-        # A factor spent on one huge outlier can lower the full loss more than a true factor does.
-        best = min(states, key=lambda state: state.trimmed_loss)
-        best = self._alternation.run(best, tau, tolerance, self._max_iter - trial)
-        series, traits = orthonormalise(self._series)[0], orthonormalise(self._traits)[0]
-        factors, loadings = normalise_factors(
-            best.factors - series @ (series.T @ best.factors),
-            best.loadings - traits @ (traits.T @ best.loadings),
-        )
-        return replace(best, factors=factors, loadings=loadings)
-
-    def _starts(self, count: int) -> list[FactorState]:
-        """Return the mean's factors; those with a volatility; and components without outliers."""
-        if count not in self._guesses:
-            panel, resid = self.net.panel, self._resid
-            most, fewer = (self._mean.solve(r, _START_ITERATIONS) for r in (count, count - 1))
-            rest = panel.y - combine(panel.x, fewer.params)
-            rest = self._effects.remove([rest], panel, fewer.factors).resid[0]
-            guesses = [
-                most.factors,
-                np.column_stack([fewer.factors, panel.period_means(np.abs(rest))]),
-                principal_components(resid.clip(-self._large, self._large), count)[0],
-            ]
-            loadings = np.zeros((panel.n_entities, count))
-            self._guesses[count] = [FactorState(resid, factors, loadings) for factors in guesses]
-        return self._guesses[count]
 
 
 def _from_fit(panel: PanelData, fit: Estimate, noise: FactorNoise) -> Shocks:
