@@ -17,10 +17,10 @@ from panelformula.storage.user_objects import UserObjects
 
 
 @upgrades(Design)
-def _open_borrowed(fields: Fields) -> None:
+def _wrap_borrowed(fields: Fields) -> None:
     """Format 1 held the user's functions and constants as one cloudpickled dictionary."""
     if isinstance(fields["borrowed"], bytes):
-        fields["borrowed"] = UserObjects.from_format_1(fields["borrowed"])
+        fields["borrowed"] = UserObjects(format_1=fields["borrowed"])
 
 
 @upgrades(Term)

@@ -89,7 +89,7 @@ def _recipe(value: Any) -> Recipe | None:
     if type(value) is functools.partial:
         return "partial", value.func, value.args, value.keywords
     if isinstance(value, _METHODS):
-        is_ours = isinstance(value, types.MethodType) and names.is_ours(value)
+        is_ours = is_record(value.__self__) and not isinstance(value.__self__, type)
         return ("method", value.__self__, value.__name__) if is_ours else None
     if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
         name = names.stored_name(value) if names.is_ours(value) else None
@@ -149,13 +149,6 @@ def _objects(shape: tuple[int, ...], values: list[Any], codes: Any) -> Any:
     return (array if codes is None else array[codes]).reshape(shape)
 
 
-def _method(owner: Any, name: str) -> Any:
-    method = getattr(owner, name)
-    if not (isinstance(method, types.MethodType) and names.is_ours(method)):
-        raise TypeError(f"{name} is not a method of ours")
-    return method
-
-
 #: The keys are part of the stored format. No builder calls a function that the steps name.
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "scalar": lambda array: array[()],
@@ -174,7 +167,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "annotated text": _annotated_text,
     "named tuple": _named_tuple,
     "member": lambda kind, name: kind.__members__[name],
-    "method": _method,
+    "method": lambda owner, name: types.MethodType(getattr(type(owner), name), owner),
     "partial": lambda function, args, keywords: functools.partial(function, *args, **keywords),
     **labelled.BUILDERS,
 }

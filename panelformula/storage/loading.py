@@ -13,9 +13,9 @@ from panelformula.storage.user_objects import UserObjects
 def load(path: archive.PathLike, *, functions: Mapping[str, Any] | None = None) -> Any:
     """Open results, a model, a test or anything else that its ``save`` method wrote.
 
-    Opening a file runs no code from it. Its formula and the user's functions in it are code,
-    however, and they run when the formula is evaluated again, as in ``predict``. So use only
-    files that you trust.
+    Opening a file neither unpickles nor evaluates anything. Its formula and the user's functions
+    are code, however, and they run when the formula is evaluated again, as in ``predict``. Nor is
+    this a defence against a file that was forged. So open only files that you trust.
 
     Parameters
     ----------
@@ -51,11 +51,11 @@ def load(path: archive.PathLike, *, functions: Mapping[str, Any] | None = None) 
 def _supply(holders: list[UserObjects], functions: Mapping[str, Any]) -> None:
     known = [name for holder in holders for name in holder.snapshots]
     for name in functions:
-        if name not in known and not any(holder.failure for holder in holders):
+        if name not in known and not any(holder.format_1 for holder in holders):
             raise PanelError(
                 f"The saved formula takes no {name!r} from your program; remove it from "
                 f"functions.{suggest(name, known)}"
             )
     for holder in holders:
-        wanted = functions.keys() if holder.failure else functions.keys() & holder.snapshots.keys()
+        wanted = functions if holder.format_1 else functions.keys() & holder.snapshots.keys()
         holder.supply({name: functions[name] for name in wanted})

@@ -36,7 +36,8 @@ class UserObjects(Portable, Mapping[str, Any]):
     """The user's objects by name. Each is unpickled only when a formula is evaluated."""
 
     snapshots: dict[str, Snapshot] = field(default_factory=dict)
-    failure: str = ""  # why not even the names are known
+    #: The one pickle in which format 1 kept them all, with no record of the Python.
+    format_1: bytes | None = None
 
     @functools.cached_property
     def _originals(self) -> dict[str, Any]:
@@ -49,14 +50,6 @@ class UserObjects(Portable, Mapping[str, Any]):
         captured = cls()
         captured.supply(objects)
         return captured
-
-    @classmethod
-    def from_format_1(cls, pickled: bytes) -> UserObjects:
-        """Open the one pickle in which format 1 kept them, with no record of the Python."""
-        try:
-            return cls.capture(unpickle(pickled, None))
-        except Exception as error:  # the user's modules may raise anything
-            return cls(failure=_explain(error, "another version of Python"))
 
     def supply(self, objects: Mapping[str, Any]) -> None:
         """Take snapshots of these objects, in place of any under the same names."""
@@ -72,10 +65,17 @@ class UserObjects(Portable, Mapping[str, Any]):
                     PanelWarning,
                 )
 
+    def _format_1_objects(self) -> dict[str, Any]:
+        try:
+            return {} if self.format_1 is None else dict(unpickle(self.format_1, None))
+        except Exception as error:  # the user's modules may raise anything
+            if self.snapshots:  # the user has supplied them
+                return {}
+            reason = _explain(error, "another version of Python")
+            raise _unavailable("NAME", "What the formula takes from your program", reason) from None
+
     def __iter__(self) -> Iterator[str]:
-        if self.failure and not self.snapshots:
-            raise _unavailable("NAME", "What the formula takes from your program", self.failure)
-        return iter(self.snapshots)
+        return iter(self._format_1_objects() | self.snapshots)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
@@ -84,6 +84,8 @@ class UserObjects(Portable, Mapping[str, Any]):
         return name in list(self)
 
     def __getitem__(self, name: str) -> Any:
+        if name not in self.snapshots:
+            return self._format_1_objects()[name]
         snapshot = self.snapshots[name]
         # The original serves while neither it nor its globals have changed.
         if name in self._originals and _snapshot(self._originals[name]) == snapshot:

@@ -76,6 +76,10 @@ def test_what_was_shared_stays_shared(tmp_path):
     assert loaded.uncorrected.model is loaded.model
 
 
+def test_a_bound_method_is_stored_with_its_object(results):
+    assert contents.decode(*contents.encode(results.conf_int))[-1]().equals(results.conf_int())
+
+
 def test_copies(results):
     assert copy.copy(results).model is results.model
     deep = copy.deepcopy(results)
