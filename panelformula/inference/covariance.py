@@ -101,6 +101,8 @@ class Covariance:
     effective_df: Floats | None = None
     #: The source of p-values and intervals, if that is not the t distribution.
     wild: WildBootstrap | None = None
+    #: A bound on each coefficient's bias, which p-values and intervals allow for.
+    worst_bias: Floats | None = None
 
     def combined(self, rows: Floats) -> Covariance:
         """Return the covariance of (R, K) linear combinations of the first K coefficients.
@@ -115,7 +117,10 @@ class Covariance:
         if df is not None:
             df = np.where(rows != 0, df, df.max(initial=1)).min(axis=1, initial=np.inf)
         wild = None if self.wild is None else self.wild.combined(rows)
-        return replace(self, matrix=matrix, effective_df=df, wild=wild)
+        bias = self.worst_bias
+        if bias is not None:
+            bias = (np.abs(rows) * np.where(rows != 0, bias, 0)).sum(axis=1)
+        return replace(self, matrix=matrix, effective_df=df, wild=wild, worst_bias=bias)
 
     @property
     def each_df(self) -> Floats:
@@ -138,6 +143,8 @@ class Covariance:
         """Return two-sided p-values, given each estimate less its value under the null."""
         if self.wild is not None:
             return np.where(np.isnan(self.errors), np.nan, self.wild.pvalues(gaps))
+        if self.worst_bias is not None:
+            gaps = np.maximum(np.abs(gaps) - self.worst_bias, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             tail = -np.abs(gaps / self.errors)
         return 2 * (special.stdtr(self.each_df, tail) if self.df else special.ndtr(tail))
@@ -148,7 +155,8 @@ class Covariance:
             return np.where(np.isnan(self.errors)[:, None], np.nan, self.wild.limits(alpha))
         level = 1 - alpha / 2
         critical = special.stdtrit(self.each_df, level) if self.df else special.ndtri(level)
-        return np.outer(critical * self.errors, [1, 1])
+        bias = 0 if self.worst_bias is None else self.worst_bias
+        return np.outer(critical * self.errors + bias, [1, 1])
 
 
 def estimate_covariance(

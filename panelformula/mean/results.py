@@ -14,6 +14,7 @@ from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.least_squares import unit_fits
+from panelformula.inference.covariance import estimate_covariance
 from panelformula.inference.iterated import choose_correction, fit_and_correct
 from panelformula.mean import specification
 from panelformula.mean.analytical_bias import (
@@ -22,6 +23,7 @@ from panelformula.mean.analytical_bias import (
     correct_dynamic_mean,
     default_feedback_lags,
 )
+from panelformula.mean.weak_factors import WEAK_FACTORS, debias
 from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.projection import orthonormalise
@@ -95,7 +97,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         Parameters
         ----------
-        method : {"iterated", "analytical", "jackknife"}, optional
+        method : {"iterated", "analytical", "jackknife", "weak-factors"}, optional
             The default is iterated in a dynamic model. Otherwise it is analytical for pooled
             fits with least-squares factors, and else the jackknife. The iterated correction
             solves β = β̂ − bias(β), with the bias that the model's own dynamics imply (Dhaene
@@ -103,7 +105,8 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
             β̂ − B/N − C/T (Kapetanios, Serlenga and Shin 2023, section 9), with Moon and
             Weidner's (2017) term for predetermined regressors. The jackknife is
             2β̂ − (β̂₁ + β̂₂)/2 over halves in time (Dhaene and Jochmans 2015); with factors it
-            halves the units too.
+            halves the units too. "weak-factors" gives the estimate and the wider intervals of
+            Armstrong, Weidner and Zeleneev (2024), which hold however weak the factors are.
         bandwidth : int, optional
             The last lag in Moon and Weidner's term. The default is ⌈T^(1/3)⌉ + 1 if a lagged
             dependent variable is a regressor, and else 0; give it for other feedback.
@@ -124,10 +127,12 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
             if bandwidth is not None or not estimate.robust_factors:
                 others.reverse()
             method = method or (None if bandwidth is None else "analytical")
-        method = choose_correction(estimate, method, others)
+        method = choose_correction(estimate, method, [*others, WEAK_FACTORS])
         if method != "analytical":
             if bandwidth is not None:
                 raise PanelError(f'bandwidth= goes with method="analytical", not {method!r}.')
+            if method == WEAK_FACTORS:
+                return self._robust_to_weak_factors()
             # These two have no form in terms of the combined influence terms.
             nearest = {"unadjusted": "robust", "nonparametric": "clustered"}
             if not estimate.mean_group:
@@ -153,6 +158,16 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         refit = functools.partial(analytically_corrected, estimator=self._estimator, lags=lags)
         name = f"analytical, with feedback up to lag {lags}" if lags else "analytical"
         return self._corrected(name, corrected, refit, options)
+
+    def _robust_to_weak_factors(self) -> Self:
+        (estimate, bounds), options = debias(self._estimate), self._covariance.options
+        if options.cov_type not in ("robust", "clustered", "driscoll-kraay"):
+            options = replace(options, cov_type="clustered", replications=None)
+        covariance = estimate_covariance(estimate, options, self._estimator, self.model._panel)
+        results = self._after_correction(
+            "robust to weak factors", estimate, replace(covariance, worst_bias=bounds)
+        )
+        return replace(results, _correction_options={"method": WEAK_FACTORS})
 
     def test_loadings_correlation(
         self, cov_type: str | None = None, *, n_factors: int | str | None = None

@@ -110,7 +110,7 @@ class Coefficients(ABC):
         else:
             df = covariance.df if covariance.effective_df is None else covariance.effective_df
             test = ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
-        if covariance.wild is not None:
+        if covariance.wild is not None or covariance.worst_bias is not None:
             test.pvalue = np.squeeze(covariance.pvalues(effect - target))
             test.conf_int = lambda alpha=0.05: effect[:, None] + covariance.margins(alpha) * [-1, 1]
         return test
@@ -132,6 +132,8 @@ class Coefficients(ABC):
         from statsmodels.stats.contrast import ContrastResults
 
         effect, target, covariance = self._restrict(r_matrix)
+        if covariance.worst_bias is not None:
+            raise PanelError("A Wald test cannot allow for the bound on the bias; use t_test().")
         statistic, count = wald_statistic(effect - target, covariance.matrix), len(effect)
         df = covariance.joint_df
         if use_f or (use_f is None and df):

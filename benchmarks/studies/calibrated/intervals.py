@@ -1,6 +1,7 @@
 """Coverage of the default intervals on designs calibrated to the shipped panels."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -117,3 +118,31 @@ def dynamic_intervals(replications, n_jobs):
     coefficient before the correction, and the last column is how often that fit warns of its bias.
     """
     return table(True, replications, n_jobs)
+
+
+@study("Intervals under a weak factor", 300)
+def weak_factor_intervals(replications, n_jobs):
+    """The truth is the two-way fit to cigar, plus one factor: the first principal component of
+    the price. Its strength is its singular value over the residuals' largest. The rows give the
+    coverage and median length of the price's 95% interval, after a fit with one factor.
+    """
+    truth, fit = designs.process("cigar", TWO_WAY), designs.real_fit("cigar", TWO_WAY)
+    left, _, right = np.linalg.svd(fit._estimate.scores.regressors[0])
+    factor = np.outer(left[:, 0], right[0]) * np.linalg.norm(fit._estimate.resid, 2)
+    term, slope = fit.params.index[0], fit.params.iloc[0]
+    clauses, rows = f'{TWO_WAY} | factors(1, method="least-squares")', []
+    for strength in (0.5, 2):
+
+        def limits(panel, strength=strength):
+            results = designs.fit("cigar", clauses, replace(panel, y=panel.y + strength * factor))
+            both = results, results.bias_corrected("weak-factors")
+            return [own.conf_int().loc[term].to_numpy() for own in both]
+
+        draws = np.array([d.value for d in designs.replicate(truth, limits, replications, n_jobs)])
+        for name, (low, high) in zip(
+            ("default", "weak-factors"), draws.transpose(1, 2, 0), strict=True
+        ):
+            covered = np.mean((low <= slope) & (slope <= high))
+            row = {"strength": strength, "interval": name, "coverage": covered}
+            rows.append(row | {"length": np.median(high - low)})
+    return pd.DataFrame(rows)
