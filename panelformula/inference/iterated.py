@@ -185,7 +185,7 @@ def _fixed_point(update: Callable[[Floats], Floats], metric: Floats) -> tuple[Fl
     first = least = np.inf
     for _ in range(_MOST_ROUNDS):
         step = update(point) - point
-        size = np.sqrt(max(step @ metric @ step, 0))
+        size = float(np.abs(step @ metric @ step)) ** 0.5
         first = size if np.isinf(first) else first
         if size < least:
             best, least = point, size

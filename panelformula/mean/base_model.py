@@ -11,8 +11,9 @@ from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.interactive import pooled_effects
-from panelformula.inference.covariance import COV_TYPES, CovarianceOptions, estimate_covariance
+from panelformula.inference.covariance import estimate_covariance
 from panelformula.inference.iterated import with_bias_notes
+from panelformula.inference.options import COV_TYPES, CovarianceOptions
 from panelformula.mean.results import LeastSquaresResults
 from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.results.model import Endog, Exog, PanelModel

@@ -1,0 +1,72 @@
+"""The arguments of ``fit`` that choose a covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from panelformula.data.panel import PanelData
+from panelformula.errors import PanelError
+from panelformula.numerics.arguments import check_choice, check_flag, check_integer
+
+COV_TYPES = (
+    "unadjusted", "robust", "clustered", "driscoll-kraay", "nonparametric", "bootstrap",
+    "jackknife", "wild-bootstrap",
+)  # fmt: skip
+#: The covariances that each option goes with.
+_OWNERS = {
+    "cluster": ("clustered", "jackknife", "wild-bootstrap"),
+    "bandwidth": ("driscoll-kraay",),
+    "replications": ("bootstrap", "wild-bootstrap"),
+}
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    """The arguments of ``fit`` that concern inference."""
+
+    cov_type: str
+    small_sample: bool = True
+    cluster: str | Sequence[str] | None = None
+    bandwidth: int | None = None
+    replications: int | None = None
+    seed: int = 0
+    n_jobs: int | None = None
+    #: Whether the package chose ``cov_type``. One that the user names is computed as published.
+    is_default: bool = False
+
+    @property
+    def is_published(self) -> bool:
+        """Whether the user named a covariance that has conventions of its own to keep."""
+        return not self.is_default and self.cov_type not in ("jackknife", "wild-bootstrap")
+
+    def checked(self, allowed: Sequence[str], model: str, panel: PanelData) -> CovarianceOptions:
+        """Refuse what does not apply, and spell ``cluster`` as "entity", "time" or "both"."""
+        if self.cov_type in COV_TYPES and self.cov_type not in allowed:
+            raise PanelError(
+                f"cov_type={self.cov_type!r} is not valid for {model}; use "
+                f"{' or '.join(map(repr, allowed))}."
+            )
+        check_choice("cov_type", self.cov_type, allowed)
+        check_flag("small_sample", self.small_sample)
+        check_integer("seed", self.seed)
+        for option, owners in _OWNERS.items():
+            if getattr(self, option) is not None and self.cov_type not in owners:
+                listed = " or ".join(repr(name) for name in owners if name in (*allowed, owners[0]))
+                raise PanelError(f"{option}= goes with cov_type={listed}, not {self.cov_type!r}.")
+        if self.replications is not None:
+            check_integer("replications", self.replications, minimum=2)
+        if self.bandwidth is not None:
+            check_integer("bandwidth", self.bandwidth)
+        if self.cluster is None:
+            return self
+        roles = {"entity": "entity", "time": "time", "both": "both"}
+        roles |= {str(panel.entities.name): "entity", str(panel.time.labels.name): "time"}
+        given = self.cluster if isinstance(self.cluster, list | tuple) else [self.cluster]
+        chosen = {roles[check_choice("cluster", name, roles)] for name in given}
+        cluster = chosen.pop() if len(chosen) == 1 else "both"
+        if cluster == "both" and self.cov_type != "clustered":
+            raise PanelError(
+                f'cov_type={self.cov_type!r} clusters one way; for both use cov_type="clustered".'
+            )
+        return replace(self, cluster=cluster)
