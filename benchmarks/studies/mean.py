@@ -9,6 +9,7 @@ import pandas as pd
 import panelformula as pfm
 from panelformula.simulate import factor_panel, kapetanios_serlenga_shin
 from studies import study
+from studies.named import published_fit
 
 ESTIMATORS = {
     "CCEP": "y ~ x | cce()",
@@ -53,8 +54,8 @@ def measure(design, statistic, replications, n_jobs):
 
 
 def all_estimators(data):
-    factors = pfm.panel(PC, data).fit()
-    fits = {name: pfm.panel(formula, data).fit() for name, formula in ESTIMATORS.items()}
+    factors = published_fit(PC, data)
+    fits = {name: published_fit(formula, data) for name, formula in ESTIMATORS.items()}
     tests = {
         kind: factors.test_loadings_correlation(kind) for kind in ("nonparametric", "clustered")
     }
@@ -124,13 +125,14 @@ def mean_loadings_test(replications, n_jobs):
 
 
 def fit_formula(formula, data, corrected=False, long_run=False, **options):
-    results = pfm.panel(formula, data).fit(**options)
-    results = results.bias_corrected() if corrected else results
+    results = published_fit(formula, data, **options)
+    if corrected:
+        results = results.bias_corrected("analytical" if "factors" in formula else "jackknife")
     if not long_run:
         return results
     truth = data.attrs["params"]
     truth["x"] /= 1 - truth["lag(y)"]
-    return results.long_run()
+    return results.long_run("plug-in")
 
 
 STATIC, DYNAMIC = "y ~ x", "y ~ lag(y) + x"
@@ -154,14 +156,15 @@ INTERVALS = [
 ]
 
 
-@study("Coverage of the default intervals", 300)
+@study("Coverage of the published intervals", 300)
 def mean_coverage(replications, n_jobs):
     """Coverage of 95% intervals on `factor_panel` at N = T = 50, for the slope on x or, in dynamic
     models, on the lag (0.5); the simulation error is 0.013. Serially correlated errors make a
     lagged response endogenous, so dynamic models are not run with them. Uncorrected dynamic
     fits are biased by order 1/T and do not cover; their summaries say so, and point to
-    `bias_corrected()`. After `cce()` with lags the halves are short for the coefficients that each
-    unit fits, so the jackknife overcorrects, and warns.
+    `bias_corrected()`. The covariance is clustered, or nonparametric for CCE and mean groups; the
+    correction is analytical with factors, and else the half-panel jackknife. After `cce()` with
+    lags the halves are short for the coefficients that each unit fits, so it overcorrects.
     """
     rows = []
     for formula, design, options in INTERVALS:
@@ -220,7 +223,7 @@ CORRECTIONS = [
 
 
 def before_and_after(formula, method, data):
-    results = pfm.panel(formula, data).fit()
+    results = published_fit(formula, data)
     return {"before": results, "after": results.bias_corrected(method)}
 
 
@@ -228,7 +231,7 @@ def before_and_after(formula, method, data):
 def mean_bias_corrections(replications, n_jobs):
     """Bias of the slope (static designs, where the error variance differs by unit and period and
     goes with the regressor) or of the coefficient 0.5 on the lag (`factor_panel`), before and
-    after `bias_corrected()`, with the coverage of the corrected 95% interval. Every correction
+    after the correction, with the coverage of its published 95% interval. Every correction
     removes over half of the bias. What is left can still pull coverage below 88%: the analytical
     correction warns when it exceeds a standard error, and the jackknife when its halves are short.
     """

@@ -9,6 +9,7 @@ from scipy import special
 import panelformula as pfm
 from panelformula.simulate.draws import autoregress, draw_errors, to_frame
 from studies import study
+from studies.named import published_fit
 
 DYNAMIC = "y ~ lag(y) + x1 + x2"
 TERMS = ("lag(y)", "x1", "x2")
@@ -57,11 +58,11 @@ def plain_panel(n_entities=50, n_periods=50, *, errors="normal", missing=0.0, sc
 
 def four_estimators(data):
     def fit(clause):
-        return pfm.panel(f"{DYNAMIC} | {clause} | quantile(0.25, 0.5)", data).fit()
+        return published_fit(f"{DYNAMIC} | {clause} | quantile(0.25, 0.5)", data)
 
     two_step = fit("factors(2)")
-    rival = fit('factors(2, method="regressors")').bias_corrected()
-    fits = two_step, two_step.bias_corrected(), fit("cce()"), rival
+    rival = fit('factors(2, method="regressors")').bias_corrected("jackknife")
+    fits = two_step, two_step.bias_corrected("jackknife"), fit("cce()"), rival
     return dict(zip(ESTIMATORS, fits, strict=True))
 
 
@@ -140,7 +141,8 @@ def two_step_coverage(replications, n_jobs):
     The design is that of Chen, Shin and Zheng with `spread=0`, so that the slopes are the same at
     every quantile. Coverage is averaged over the slopes. The model with serially correlated errors
     is static, since the lag would be endogenous; that case lies outside the assumptions of the
-    default covariance, and covers least. The simulation error is about 1.5 points.
+    `"robust"` covariance that all rows use, and covers least. The
+    simulation error is about 1.5 points.
     """
     rows = []
     for label, options in DESIGNS.items():
@@ -148,8 +150,8 @@ def two_step_coverage(replications, n_jobs):
         formula = f"{'y ~ x1 + x2' if static else DYNAMIC} | factors(2) | quantile(0.1, 0.5)"
 
         def statistic(data, formula=formula):
-            results = pfm.panel(formula, data).fit()
-            fits = {"plain": results, "jackknifed": results.bias_corrected()}
+            results = published_fit(formula, data)
+            fits = {"plain": results, "jackknifed": results.bias_corrected("jackknife")}
             return fits | {"equal": results.test_equal_slopes()}
 
         design = functools.partial(
@@ -177,7 +179,7 @@ STATIC_MODELS = {
 
 def static_experiment(clause, design, replications, n_jobs):
     def statistic(data):
-        results = pfm.panel(f"y ~ x {clause} | quantile(0.1, 0.5)", data).fit()
+        results = published_fit(f"y ~ x {clause} | quantile(0.1, 0.5)", data)
         return {"fit": results, "equal": results.test_equal_slopes()}
 
     return pfm.monte_carlo(design, statistic, replications, n_jobs=n_jobs)
@@ -189,7 +191,8 @@ def quantile_coverage(replications, n_jobs):
 
     N = T = 50 unless stated. The CCE rows use `factor_panel` with one factor; the others have an
     AR(1) regressor and independent unit effects. Power is against errors whose scale is 1 + Φ(x)/2.
-    The simulation error is 2 to 3 points.
+    The simulation error is 2 to 3 points. The covariance is named: `"clustered"`, with one kernel
+    bandwidth, or `"nonparametric"` for mean groups.
 
     Pooled CCE is the weakest, above all in the tail and with short series. Each of its fits at τ =
     0.1 here warns that a unit has too few observations beyond the quantile.
@@ -222,7 +225,7 @@ def dynamic_quantile_coverage(replications, n_jobs):
     Uncorrected intervals ignore the bias of order 1/T, as their summary says, and the jackknife
     removes most of it. Two jackknifed cases are less reliable, and both warn: pooled CCE, which
     overcorrects with halves this short, and the long run of a mean group, which averages noisy
-    ratios.
+    ratios. The covariances are named as in the static study, and pooled long runs are plug-in.
     """
     rows = []
     for model in ("fe(entity)", "mean group", "CCE", "CCE mean group"):
@@ -233,10 +236,11 @@ def dynamic_quantile_coverage(replications, n_jobs):
             return pfm.simulate.factor_panel(n_factors=count, persistence=0.5, seed=seed)
 
         def statistic(data, formula=formula):
-            results = pfm.panel(formula, data).fit()
-            fits = {"plain": results, "jackknifed": results.bias_corrected()}
+            results = published_fit(formula, data)
+            fits = {"plain": results, "jackknifed": results.bias_corrected("jackknife")}
+            method = "mean-of-ratios" if "mean_group" in formula else "plug-in"
             for name, fit in list(fits.items()):
-                low, high = fit.long_run().conf_int().loc["x"]
+                low, high = fit.long_run(method).conf_int().loc["x"]
                 fits[f"{name} long run"] = low <= 2 <= high
             return fits
 
@@ -294,8 +298,9 @@ def factor_quantile_coverage(replications, n_jobs):
     """Coverage of the default 95% interval in percent, at τ = 0.25 and N = T = 50.
 
     The first row is `chen_dolado_gonzalo` with a regressor that loads on a location factor and on
-    the scale factor. Its interval is conservative: some periods have almost no noise, and one
-    bandwidth understates their density. The other rows are `factor_panel` with one factor.
+    the scale factor. Its interval is conservative: some periods have almost no noise, and the one
+    bandwidth of `"robust"` understates their density. The other rows
+    are `factor_panel` with one factor.
     """
     scaled = functools.partial(pfm.simulate.chen_dolado_gonzalo, 50, 50, slope=1)
     shared = pfm.simulate.factor_panel
@@ -309,7 +314,7 @@ def factor_quantile_coverage(replications, n_jobs):
     for formula, design in cases:
 
         def statistic(data, formula=formula):
-            return {"fit": pfm.panel(f"{formula} | quantile(0.25)", data).fit()}
+            return {"fit": published_fit(f"{formula} | quantile(0.25)", data)}
 
         experiment = pfm.monte_carlo(design, statistic, replications, n_jobs=n_jobs)
         measures = experiment.table.loc["fit: x"]
