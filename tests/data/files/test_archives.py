@@ -10,6 +10,7 @@ import pytest
 from downloads import as_workbook, as_zip
 
 import panelformula as pfm
+from panelformula.__main__ import main
 from panelformula.data.files import archives
 
 pytestmark = pytest.mark.filterwarnings("error::panelformula.DataWarning")
@@ -64,7 +65,7 @@ def test_damaged_archives(read, kind):
 def test_expansion_past_the_limit_is_refused_without_being_held(read, kind, monkeypatch):
     monkeypatch.setattr(archives, "ALWAYS_UNPACKED", 100_000)
     monkeypatch.setattr(archives, "_CHUNK", 50_000)
-    packed = PACKERS[kind](b"1,2\n" * 4_000_000)
+    packed = PACKERS[kind](b"0" * 16_000_000)
     tracemalloc.start()
     with pytest.raises(pfm.DataError, match="expands to more than"):
         read(packed)
@@ -95,3 +96,12 @@ def test_choice_of_member(read):
         read(TEXT, member="small")
     with pytest.raises(pfm.DataError, match="holds no files"):
         read(as_zip({}))
+
+
+def test_the_command_line_chooses_a_member_and_a_table(tmp_path, capsys):
+    rows = "".join(f"{n // 4},{n % 4},{n * n % 7},{n}\n" for n in range(12))
+    stacked = f"Old\ni,t,a,b\n{rows}\nRevised\ni,t,y,x\n{rows}"
+    (path := tmp_path / "d.zip").write_bytes(as_zip({"small.csv": stacked, "large.csv": TEXT}))
+    options = ["--entity", "i", "--time", "t", "--member", "small", "--table", "revised"]
+    assert main([str(path), "y ~ x", *options]) == 0
+    assert "12 (balanced)" in capsys.readouterr().out
