@@ -19,8 +19,9 @@ from panelformula.numerics.projection import orthonormalise, project, unit_grams
 
 #: With more period coefficients than this, their joint system is too costly to invert.
 _MOST_PERIOD_COEFFICIENTS = 1200
-#: Of the clusters for which one Newton step is no guide, the most influential are refitted.
-_MOST_REFITS = 3
+#: Of the clusters for which one Newton step is no guide, the most influential are refitted,
+#: unless there are so many clusters that those few hardly count.
+_MOST_REFITS, _FEW_CLUSTERS = 3, 200
 
 
 def leave_out_changes(
@@ -44,7 +45,7 @@ def leave_out_changes(
     changes[:, [estimate.names.index(name) for name in mean.names]] += missed
     sizes = np.sum(changes**2 / np.maximum((changes**2).sum(axis=0), 1e-300), axis=1)
     largest = np.argsort(-sizes)
-    hard = largest[~settled[largest]][:_MOST_REFITS]
+    hard = largest[~settled[largest]][: _MOST_REFITS if len(clusters) <= _FEW_CLUSTERS else 0]
     changes[hard] = refitted_changes(estimate, clusters, estimator, panel, hard)
     return changes
 

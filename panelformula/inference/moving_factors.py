@@ -12,7 +12,8 @@ from panelformula.numerics.arrays import Booleans, Floats, blocks, cross_product
 from panelformula.numerics.projection import orthonormalise, unit_grams
 
 _MOST_TERMS = 60
-_TOLERANCE = 1e-6
+#: The series stops at this share of the largest step. With many clusters it falls off quickly.
+_TOLERANCE, _ROUGH_TOLERANCE, _MANY_CLUSTERS = 1e-6, 1e-2, 200
 
 
 class MovingFactors:
@@ -46,19 +47,20 @@ class MovingFactors:
         codes, size = clusters.codes[:, 0], len(self._x)
         term = clusters.add_up(self._gradient(np.arange(len(codes)), self._resid)) @ self._inverse
         total = term[:, :size].copy()
-        floor = _TOLERANCE * np.abs(total).max(initial=0)
+        scale = np.abs(total).max(initial=0)
+        floor = scale * (_TOLERANCE if len(clusters) <= _MANY_CLUSTERS else _ROUGH_TOLERANCE)
         active = np.ones(len(clusters), dtype=bool)
         for _ in range(_MOST_TERMS):
             units = np.flatnonzero(active[codes])
-            products = np.zeros((len(codes), self._size))
-            products[units] = self._times_own_hessian(units, term[codes[units]])
-            term[active] = clusters.add_up(products)[active] @ self._inverse
+            products = self._times_own_hessian(units, term[codes[units]])
+            among = Clusters(np.cumsum(active)[codes[units]] - 1, clusters.labels[active], "")
+            term[active] = among.add_up(products) @ self._inverse
             total[active] += term[active, :size]
             lengths = np.abs(term[:, :size]).max(axis=1, initial=0)
-            active &= (floor < lengths) & (lengths < 1e12 * floor)
+            active &= (floor < lengths) & (lengths < 1e6 * scale)
             if not active.any():
                 break
-        return total @ self._to_params.T, lengths <= 1e3 * floor
+        return total @ self._to_params.T, lengths <= max(floor, 1e-3 * scale)
 
     def _gradient(self, units: Floats, values: Floats) -> Floats:
         """Return J_i'v_i for some units' (n, T) values."""
