@@ -37,11 +37,6 @@ class Term:
         """Return a term with no time operator."""
         return cls(name, LagPolynomial.of([((Base(name, frozenset([name])), 0), 1.0)]), name, name)
 
-    @property
-    def differences(self) -> int:
-        """How often the polynomial can be divided by 1 − L."""
-        return self.polynomial.varying().lowest_difference()[0]
-
 
 @dataclass(frozen=True, eq=False)
 class PanelData:

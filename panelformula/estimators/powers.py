@@ -6,9 +6,11 @@ many. A tighter tolerance for all terms would instead keep sums that differ only
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from panelformula.data.panel import PanelData
+from panelformula.data.panel import PanelData, Term
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 
 #: What is left of a power counts as rounding error below this share of its sum of squares.
@@ -21,11 +23,14 @@ def find_powers(panel: PanelData) -> Integers:
     """Return the places of the regressors that hold powers of one variable."""
     if len(panel.terms) < 2:
         return np.empty(0, dtype=int)
-    raised = frozenset().union(
-        *(b.columns for term in panel.terms for b in term.polynomial.bases if " ** " in b.name)
-    )
-    written = [any(b.columns & raised for b in term.polynomial.bases) for term in panel.terms]
-    return np.flatnonzero(written | _computed_beforehand(panel))
+    return np.flatnonzero(_written_as_powers(panel.terms) | _computed_beforehand(panel))
+
+
+def _written_as_powers(terms: Sequence[Term]) -> Booleans:
+    """Flag the terms that read a column which the formula raises to a power."""
+    bases = [[base for (base, _), _ in term.polynomial.entries] for term in terms]
+    raised = {name for own in bases for base in own if " ** " in base.name for name in base.columns}
+    return np.array([bool(raised) and any(base.columns & raised for base in own) for own in bases])
 
 
 def _computed_beforehand(panel: PanelData) -> Booleans:

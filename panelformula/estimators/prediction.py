@@ -49,7 +49,7 @@ class _NewRows:
 
 
 def predict_cells(
-    estimate: Estimate, variables: Variables, cells: Integers, data: PanelData | None = None
+    estimate: Estimate, variables: Variables, cells: Integers, data: PanelData
 ) -> tuple[Floats, tuple[Note, ...]]:
     """Return x'β plus the components in some flat cells of a grid on the sample's time axis.
 
@@ -58,7 +58,6 @@ def predict_cells(
     normalisation or on a coefficient that the sample cannot determine.
     """
     panel, index = estimate.panel, variables.index
-    data = panel if data is None else data
     lines, places = np.divmod(cells, index.shape[1])
     positions = index.time.positions[places]
     names = [term.name for term in variables.terms]
@@ -153,9 +152,8 @@ def _break_dropped_terms(
     if estimate.mean_group and INTERCEPT in panel.names:
         effects = replace(effects, entity=True)
     units = data.entities.get_indexer(panel.entities)
-    places = np.ix_(
-        [data.names.index(n) for n in names], units, data.time.locate(panel.time.positions)
-    )
+    terms = np.array([data.names.index(name) for name in names])
+    places = np.ix_(terms, units, data.time.locate(panel.time.positions))
     values = np.array([new.columns[name] for name in names])
     sample = panel.without_intercept() if effects else panel
     common = series[:, : 0 if panel.common is None else panel.common.shape[1]]

@@ -60,6 +60,11 @@ class Sum:
         """The value, if it reads no variable."""
         return None if any(self.weights) else self.weights.get((), 0.0)
 
+    @property
+    def varies(self) -> bool:
+        """Whether it reads a variable that changes over time."""
+        return any(not factor.base.is_fixed for product in self.weights for factor in product)
+
     def __add__(self, other: Sum) -> Sum:
         return Sum(add_up([*self.weights.items(), *other.weights.items()]))
 
@@ -81,6 +86,8 @@ class Sum:
 
     def shifted(self, steps: int) -> Sum:
         """Move every variable back in time."""
+        if steps == 0:
+            return self
         return Sum.of(
             ((factor._replace(lag=factor.lag + steps) for factor in product), weight)
             for product, weight in self.weights.items()
@@ -134,7 +141,10 @@ def apply(function: str, arguments: Sequence[Sum]) -> Sum:
     # Without its dates, a function of a change would be a function of zero.
     dates = {(factor.base, factor.lag) for factor in factors}
     has_steady_form = len(dates) == len({base for base, _ in dates})
-    return Sum.variable(_base(write(False), write(has_steady_form), factors), latest)
+    name = write(False)
+    is_mixed = any(factor.lag != latest or factor.base.steady for factor in factors)
+    steady = write(True) if has_steady_form and is_mixed else name
+    return Sum.variable(_base(name, steady, factors), latest)
 
 
 def _product(factors: Iterable[Factor]) -> Product:

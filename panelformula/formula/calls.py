@@ -44,8 +44,16 @@ class Calls:
 
     def compare(self, site: Hashable, name: str, left: Any, right: Any) -> Any:
         """Compare two values; where one is missing, the comparison stays open."""
+        if name == "in":
+            return self._isin(site, left, right) if isinstance(left, pd.Series) else left in right
         left, right = self._comparable(name in ("eq", "ne"), left, right)
         return self._logic.answer(site, getattr(operator, name)(left, right), left, right)
+
+    def attribute(self, column: Any, accessor: str, name: str) -> Any:
+        """Return ``x.dt.is_month_end`` or ``x.cat.codes``, missing where x is."""
+        value = getattr(getattr(column, accessor), name)
+        hides_missing = isinstance(value, pd.Series) and value.dtype.kind in "bi" and column.hasnans
+        return value.astype(float).mask(column.isna()) if hides_missing else value
 
     def call(self, site: Hashable, function: Any, /, *args: Any, **options: Any) -> Any:
         """Call a method, a function of numpy or pandas, or one of the user's."""
@@ -166,6 +174,8 @@ class Calls:
             return self._isin(site, args[0], np.ravel(np.array(args[1], dtype=object)))
         if isinstance(function, np.ufunc) or name not in ("where", "select"):
             args = [clean_column(as_codes(a)) if _is_coded(a) else a for a in args]
+        if isinstance(function, np.ufunc) and not name.startswith(("bitwise", "invert")):
+            args = list(map(as_number, args))  # numpy takes truth values to half precision
         if name == "where" and len(args) == 3:
             args[0] = self._logic.truth(site, args[0])
         if name == "select" and args:
@@ -176,6 +186,8 @@ class Calls:
         operands = args if column is None else [] if "na" in options else [column]
         if name in ("digitize", "searchsorted") and np.ndim(result) == 1:
             return np.where(pd.isna(args[name == "searchsorted"]), np.nan, result)
+        if name == "get_dummies" and isinstance(args[0], pd.Series) and not options.get("dummy_na"):
+            return result.astype(float).mask(args[0].isna(), axis=0)
         return self._open_where_missing(site, name, result, operands)
 
     def _open_where_missing(

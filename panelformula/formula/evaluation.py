@@ -112,6 +112,7 @@ class Evaluator:
             "__arithmetic": self._calls.arithmetic,
             "__logic": self._combine,
             "__compare": self._calls.compare,
+            "__attribute": self._calls.attribute,
             "__call": self._calls.call,
             "__call_once": functools.partial(self._call_once, code),
             "__settle": self._settle,

@@ -126,14 +126,21 @@ class TimingReader:
         if (column := column_name(node, self._columns)) is not None:
             return [self._column(column)]
         match node:
-            case ast.Call(func=ast.Name(id="I" | "C"), args=[inside, *_]):
-                return self._timings(inside)
+            case ast.Call(func=ast.Name(id="I" | "C"), args=[first, *_]):
+                return self._timings(first)
             case ast.Call(func=ast.Name(id=name), args=[_, *_]) if name in TIME_OPERATORS:
                 return self._moved(name, node)
             case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _SIGNS:
                 return self._elementwise(node, _RULES[_SIGNS[type(sign)]], [left, right])
             case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _SIGNS:
                 return self._elementwise(node, _RULES[_SIGNS[type(sign)]], [operand])
+            case ast.Call(
+                func=ast.Attribute(value=owner, attr="mean" | "sum" as name),
+                keywords=[ast.keyword(arg="axis", value=ast.Constant(value=1))],
+            ) if len(inside := self._timings([*node.args, owner][0])) > 1:
+                total = functools.reduce(operator.add, (timing.value for timing in inside))
+                share = 1 / len(inside) if name == "mean" else 1
+                return [self._timing(node, total.scaled(share), inside)]
             case ast.Call(func=name_node, args=[first, *_] as arguments, keywords=keywords):
                 function = self._look_up(name_node)
                 if isinstance(function, np.ufunc) and (function.nin, []) == (

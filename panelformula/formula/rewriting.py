@@ -22,6 +22,7 @@ _COMPARISONS = {
     ast.LtE: "le",
     ast.Gt: "gt",
     ast.GtE: "ge",
+    ast.In: "in",
 }
 _LOGIC = {ast.BitAnd: "logical_and", ast.BitOr: "logical_or", ast.Invert: "logical_not"}
 _SIGNS = {
@@ -106,8 +107,8 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit(self, node: Any) -> Any:
         # As look-ups, columns may share a name with a function.
-        if (column := self._columns.get(node)) is not None:
-            return _call("__codes" if node in self._codes else "__column", ast.Constant(column))
+        if (name := self._columns.get(node)) is not None:
+            return _call("__codes" if node in self._codes else "__column", ast.Constant(name))
         self.generic_visit(node)
         site = ast.Constant(next(self._sites))
         match node:
@@ -118,6 +119,8 @@ class _Rewriter(ast.NodeTransformer):
                 return _operation(sign, site, left, right) or node
             case ast.UnaryOp(op=sign, operand=operand):
                 return _operation(sign, site, operand) or node
+            case ast.Attribute(value=ast.Attribute(value=column, attr="dt" | "cat" as accessor)):
+                return _call("__attribute", column, ast.Constant(accessor), ast.Constant(node.attr))
             case ast.Call():
                 return self._function(node, site)
         return node

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,14 +40,18 @@ def fixed_in_units(columns: Mapping[str, pd.Series], index: PanelIndex) -> set[s
     """Return the columns that never change within a unit."""
 
     def is_fixed(column: pd.Series, rows: slice) -> bool:
-        try:
-            codes = pd.factorize(column.iloc[rows])[0]
-        except (TypeError, NotImplementedError):  # lists and the like, which are refused later
-            return False
-        units = (index.cells[rows] // index.shape[1])[codes >= 0]
-        codes, seen = codes[codes >= 0], np.empty(index.shape[0], dtype=codes.dtype)
-        seen[units] = codes
-        return bool((seen[units] == codes).all())
+        if column.dtype == np.float64:
+            codes = column.to_numpy()[rows]
+        else:
+            try:
+                codes = pd.factorize(column.iloc[rows])[0]
+            except (TypeError, NotImplementedError):  # lists and the like, which are refused later
+                return False
+            codes = np.where(codes < 0, np.nan, codes)
+        known, seen = ~np.isnan(codes), np.empty(index.shape[0])
+        units = index.cells[rows][known] // index.shape[1]
+        seen[units] = codes[known]
+        return bool((seen[units] == codes[known]).all())
 
     # The first rows settle it for most columns.
     tries = (slice(_FIRST_ROWS), slice(None))
@@ -63,7 +67,7 @@ def describe_columns(
 ) -> list[Term]:
     """Return the terms of the response and then of the planned columns."""
     columns = [Column(response.name, (Part(response),)), *plan]
-    references: dict[str, Any] = {}
+    references: dict[Hashable, Any] = {}
     described = [_describe(column, values, timings, references) for column in columns]
     terms, uses = [term for term, _ in described], [own for _, own in described]
     terms = _merge_respellings(terms, columns, values, index)
@@ -77,7 +81,7 @@ def describe_columns(
 
 
 def _describe(
-    column: Column, values: Values, timings: Timings, references: dict[str, Any]
+    column: Column, values: Values, timings: Timings, references: dict[Hashable, Any]
 ) -> tuple[Term, set[tuple[str, int]]]:
     """Return a column's term, and the columns of the data that it reads, with their lags."""
     parts = []
@@ -95,7 +99,7 @@ def _describe(
 
     total = parts[0].value if len(parts) == 1 else math.prod((p.value for p in parts), start=_ONE)
     polynomial, uses = total.polynomial(), {use for part in parts for use in part.uses}
-    varying = [part for part in parts if part.value.polynomial().lags]
+    varying = [part for part in parts if part.value.varies]
     lags = {part.lag for part in varying} or {0}
     if len(lags) > 1:
         return Term(column.name, polynomial, column.name, column.name), uses
@@ -119,23 +123,21 @@ def _suffixes(column: Column) -> list[str]:
     return suffixes
 
 
-def _contrast(labels: Sum, part: Part, references: dict[str, Any]) -> Sum:
+def _contrast(labels: Sum, part: Part, references: dict[Hashable, Any]) -> Sum:
     """Write a contrast as a constant plus dummies, so that any two codings can be compared.
 
     ``references`` remembers for each categorical variable the level that has no dummy.
     """
     assert part.levels is not None
     assert part.contrast is not None
-    polynomial = labels.polynomial()
-    name = str(polynomial.shifted(-min(polynomial.lags, default=0)))
-    reference = references.setdefault(name, part.levels[0])
+    reference = references.setdefault(frozenset(labels.polynomial().bases), part.levels[0])
     constant = part.contrast[part.levels.get_loc(reference)] if reference in part.levels else 0.0
     total = dict(Sum.number(constant).weights)
     for place in np.flatnonzero(part.contrast != constant):
         level = part.levels[place]
         level = int(level) if isinstance(level, float) and level.is_integer() else level
         dummy = apply(f"({ARGUMENT} == {str(level)!r})", [labels])
-        total |= dummy.scaled(part.contrast[place] - constant).weights
+        total |= dict.fromkeys(dummy.weights, float(part.contrast[place] - constant))
     return Sum(total)
 
 

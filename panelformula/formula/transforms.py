@@ -61,10 +61,10 @@ def is_summary(value: Any, n_rows: int) -> bool:
 
 
 def _check_spline_size(args: tuple[Any, ...], options: dict[str, Any]) -> None:
-    sizes = [options.get("df"), options.get("degree"), *args[:1], *args[2:3]]
-    sizes = [size for size in sizes if isinstance(size, int | np.integer)]
-    sizes += [np.size(options.get("knots", args[1] if len(args) > 1 else ()))]
-    if max(sizes) > MAX_SPLINE_COLUMNS:
+    given = [options.get("df"), options.get("degree"), *args[:1], *args[2:3]]
+    sizes = [int(size) for size in given if isinstance(size, int | np.integer)]
+    n_knots = np.size(options.get("knots", args[1] if len(args) > 1 else ()))
+    if max([n_knots, *sizes]) > MAX_SPLINE_COLUMNS:
         raise FormulaError(f"The limit for a spline is {MAX_SPLINE_COLUMNS} columns.")
 
 

@@ -69,9 +69,12 @@ def steady_state(panel: PanelData) -> SteadyState:
     """
     response, terms = panel.response, (panel.response, *panel.terms)
     explained = _require_linear_dynamics(panel)
-    settled = _settle(terms, explained)
+    span = Basis()
+    for term in panel.terms:
+        span.add(term.polynomial.weights)
+    settled = _settle(terms, explained, span)
     level = _dependent_variable(response, explained, settled)
-    basis, variables = _choose_variables(terms, settled, level, explained.name)
+    basis, variables = _choose_variables(terms, settled, level, explained.name, span)
 
     rows = np.zeros((len(variables), len(terms)))
     first = np.full(len(variables), len(terms))
@@ -101,11 +104,8 @@ def _require_linear_dynamics(panel: PanelData) -> Base:
     return explained
 
 
-def _settle(terms: Sequence[Term], explained: Base) -> list[_Settled]:
-    """Return the settled form of the response and of each regressor."""
-    span = Basis()
-    for term in terms[1:]:
-        span.add(term.polynomial.weights)
+def _settle(terms: Sequence[Term], explained: Base, span: Basis) -> list[_Settled]:
+    """Return the settled form of the response and of each regressor, given their span."""
     # A full set of dummies stands in for the intercept, and each keeps a level of its own.
     names = [term.name for term in terms]
     keeps_constant = INTERCEPT not in names and {(CONSTANT, 0): 1.0} in span
@@ -149,7 +149,7 @@ def _dependent_variable(response: Term, explained: Base, settled: Sequence[_Sett
 
 
 def _choose_variables(
-    terms: Sequence[Term], settled: Sequence[_Settled], level: _Settled, explained: str
+    terms: Sequence[Term], settled: Sequence[_Settled], level: _Settled, explained: str, span: Basis
 ) -> tuple[Basis, list[_Settled]]:
     """Return independent variables that span the settled terms, the dependent variable first.
 
@@ -168,10 +168,25 @@ def _choose_variables(
     for place in [*places, 0]:
         own = settled[place]
         is_own = place == 0 or explained in own.weights
-        for candidate in _parts(own, level, explained, terms, settled) if is_own else [own]:
+        if is_own:
+            candidates = _parts(own, level, explained, terms, settled)
+        else:
+            candidates = [*_free_bases(terms[place], own, span), own]
+        for candidate in candidates:
             if own.weights not in basis and basis.add(candidate.weights):
                 variables.append(candidate)
     return basis, variables
+
+
+def _free_bases(term: Term, own: _Settled, span: Basis) -> list[_Settled]:
+    """Return the variables in a term that mixes dates whose own slopes the regressors imply.
+
+    Beside ``diff(x)``, the term ``I(x + lag(x))`` is only another way to bring in x.
+    """
+    if own.order or len(term.polynomial.lags) < 2:
+        return []
+    free = (base.name for base, lag in term.polynomial.weights if {(base, lag): 1.0} in span)
+    return [_Settled(name, 0, {name: 1.0}) for name in free if name in own.weights]
 
 
 def _parts(

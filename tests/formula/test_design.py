@@ -79,7 +79,8 @@ def test_time_operators_follow_the_axis_and_nest(data):
 )
 def test_terms_know_their_timing(data, formula, base, lag, differences, predetermined):
     term = bind(formula, data).build().terms[-1]
-    assert (term.base, term.lag, term.differences) == (base, lag, differences)
+    order, _ = term.polynomial.lowest_difference()
+    assert (term.base, term.polynomial.lags[0], order) == (base, lag, differences)
     assert term.predetermined == predetermined
 
 

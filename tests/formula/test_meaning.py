@@ -135,12 +135,13 @@ def test_a_comparison_that_drops_whole_units_warns(data):
         *("np.where(b, 1, 2)", "z.where(b, 0)", "np.logical_not(b)", "(10 * x).astype(int)"),
         *("C(b.astype(str))", "x.apply(lambda v: 1 if v > 1.5 else 0)"),
         "x.groupby(i).transform(lambda v: v > v.median())",
+        *("g in ['a', 'b']", "g.astype('category').cat.codes", "pd.get_dummies(g)"),
     ],
 )
 def test_methods_keep_missing_values_missing(data, term):
     data["b"] = 1.0 * (data["x"] > 1.5)
     data.loc[3, ["x", "g", "b"]] = np.nan
-    assert data.index[np.isnan(column(f"I({term})", data))].tolist() == [3]
+    assert data.index[np.isnan(column(f"I({term})", data, pd=pd))].tolist() == [3]
 
 
 def test_a_share_passes_over_missing_values(data):
@@ -217,7 +218,12 @@ def test_long_codes_keep_their_digits(data, dtype):
     small = data["g"].map({"a": 1, "b": 2, "c": 3})
     data["code"] = (10**17 + small).astype(dtype)
     assert build("y ~ C(code)", data).terms[-1].name == "C(code)[T.100000000000000003]"
-    for term in ("C(code)", "C(code % 10)", f"I(code == {10**17 + 3})", f"code.isin([{10**17 + 3}])"):
+    for term in (
+        "C(code)",
+        "C(code % 10)",
+        f"I(code == {10**17 + 3})",
+        f"code.isin([{10**17 + 3}])",
+    ):
         assert_allclose(column(term, data), small == 3, err_msg=term)
     assert_allclose(column("lag(C(code))", data), column("lag(g)", data))
     assert_allclose(column("log(code / x)", data), np.log(1e17 / data["x"]))
