@@ -12,7 +12,7 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import Residuals
 from panelformula.errors import EstimationError
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.interactive import fit_interactive
+from panelformula.estimators.factor_method import fit_factors
 from panelformula.numerics.arguments import check_integer
 
 NORMAL, UPPER_NORMAL = "N(0, 1)", "N(0, 1), upper tail"
@@ -143,7 +143,7 @@ def defactored(residuals: Residuals, n_factors: int | None = None) -> Residuals:
     if estimate.shocks != "none" and parts.factors is not None and parts.loadings is not None:
         y = y + parts.loadings @ parts.factors.T * panel.mask
     bare = replace(panel, y=y, x=panel.x[:0], terms=(), common=None).select(residuals.kept)
-    fit = fit_interactive(bare, Effects(entity=True, trend=parts.trend is not None), n_factors)
+    fit = fit_factors(bare, Effects(entity=True, trend=parts.trend is not None), n_factors).estimate
     return Residuals.of(fit, residuals.pairs.min_overlap)
 
 

@@ -23,7 +23,7 @@ from panelformula.numerics.projection import project
 NULL, ALTERNATIVE = "all units have the same slopes", "the slopes differ across units"
 SPREAD = "detectable spread"
 _LEVEL, _POWER = 0.05, 0.8
-_DRAWS = 39
+_DRAWS = 19
 #: The lags' bias matters if T(1 − their autocorrelation) is below this many times √N.
 _LONG_ENOUGH = 3
 _FEWEST_SIMULATED, _MOST_SIMULATED = 200, 500

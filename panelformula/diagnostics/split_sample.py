@@ -118,6 +118,16 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
     return with_doubts(test, [Doubt(cause, matters=statistic < 3 + size / 8)], named=False)
 
 
+def centred_directions(residuals: Residuals) -> Floats:
+    """Return a row for each unit, whose inner products are correlations with a null mean of zero.
+
+    They come from all periods, prewhitened, and net of a shock that is the same for all units.
+    """
+    series, traits = _prewhiten(_series(residuals), residuals)[0], _traits(residuals)
+    traits = np.column_stack([np.ones(len(traits)), traits])
+    return _directions(_clean(series), traits, residuals.estimate.shocks == "cce")
+
+
 def _series(residuals: Residuals) -> _Series:
     estimate, kept = residuals.estimate, residuals.kept
     panel, parts = estimate.panel, estimate.components

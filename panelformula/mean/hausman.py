@@ -117,6 +117,7 @@ def with_jackknife_pvalue(
     )
     return replace(
         test,
+        method="jackknife",
         pvalue=float(special.fdtrc(size, count - size, ratio)),
         distribution=f"F({size}, {count - size}) of the jackknife statistic",
         details={**test.details, "jackknife_statistic": ratio, "published_pvalue": test.pvalue},

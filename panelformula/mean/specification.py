@@ -14,7 +14,8 @@ from panelformula.estimators.cce import fit_cce
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import check_factor_options, choose_factors
-from panelformula.estimators.interactive import fit_untransformed
+from panelformula.estimators.factor_method import fit_factors
+from panelformula.estimators.interactive import fit_interactive, fit_untransformed
 from panelformula.estimators.least_squares import fit_pooled
 from panelformula.inference.covariance import estimate_covariance
 from panelformula.mean import hausman
@@ -61,8 +62,7 @@ def additive_effects(
     results: LeastSquaresResults, method: str | None, n_factors: int | str | None
 ) -> HypothesisTest:
     """Test two-way fixed effects against pooled CCE, or against the fit with factors."""
-    if method is not None:
-        check_choice("method", method, ("westerlund", "bai"))
+    method = check_choice("method", method or "jackknife", ("jackknife", "westerlund", "bai"))
     two_way = _two_way(results, "test_additive_effects")
     if method == "bai":
         test = hausman.bai_test(two_way[0], _with_factors(results, n_factors)[0])
@@ -74,7 +74,7 @@ def additive_effects(
     if cce[0].shocks != "cce":
         cce = _pooled_cce(two_way[0].panel), _pooled_cce
     test = hausman.westerlund_test(two_way[0], cce[0])
-    if method is None:
+    if method == "jackknife":
         return hausman.with_jackknife_pvalue(test, two_way, cce, results.model._panel)
     return test
 
@@ -86,15 +86,16 @@ def _pooled_cce(panel: PanelData) -> Estimate:
 def _compare_with_factors(
     results: LeastSquaresResults, cov_type: str | None, n_factors: int | str | None
 ) -> tuple[HypothesisTest, Fit, Fit]:
-    if cov_type is not None:
-        check_choice("cov_type", cov_type, ("clustered", "nonparametric"))
+    kinds = ("jackknife", "clustered", "nonparametric")
+    cov_type = check_choice("cov_type", "jackknife" if cov_type is None else cov_type, kinds)
+    is_published = cov_type != "jackknife"
     two_way = _two_way(results, "test_loadings_correlation")
-    rival = _with_factors(results, n_factors)
+    rival = _with_factors(results, n_factors, nested=not is_published and n_factors is None)
     corrected = correct_analytically(rival[0], default_feedback_lags(rival[0].panel))
     test = hausman.loadings_correlation_test(
-        two_way[0], rival[0], corrected, cov_type or "clustered"
+        two_way[0], rival[0], corrected, cov_type if is_published else "clustered"
     )
-    if cov_type is None:
+    if not is_published:
         test = hausman.with_jackknife_pvalue(test, two_way, rival, results.model._panel)
     return test, two_way, rival
 
@@ -111,20 +112,28 @@ def _two_way(results: LeastSquaresResults, test: str) -> Fit:
     return estimator(results.model._panel), estimator
 
 
-def _with_factors(results: LeastSquaresResults, n_factors: int | str | None) -> Fit:
+def _with_factors(
+    results: LeastSquaresResults, n_factors: int | str | None, nested: bool = False
+) -> Fit:
+    """Return the rival with factors: the fit itself, or one with no effects, as published.
+
+    A ``nested`` rival adds at least one factor to the two-way effects instead, so that the test
+    does not depend on the origin of the variables.
+    """
     if results._original.shocks == "factors" and n_factors is None:
         return results._original, results._estimator
     panel = results.model._panel.without_intercept()
+    effects = _TWO_WAY if nested else Effects()
     count = "auto" if n_factors is None else n_factors
     check_factor_options(count, None, None)
     if isinstance(count, str):
-        choice = choose_factors(panel, Effects())
+        choice = choose_factors(panel, effects)
         announce(choice.notes)
-        count = choice.n_factors
-    estimator = functools.partial(fit_untransformed, n_factors=count)
-    estimate = estimator(panel)
+        count = max(choice.n_factors, int(nested))
+    estimate = fit_factors(panel, effects, count).estimate
     announce(estimate.notes)
-    return estimate, estimator
+    fit = functools.partial(fit_interactive, effects=effects) if nested else fit_untransformed
+    return estimate, functools.partial(fit, n_factors=count, robust=estimate.robust_factors)
 
 
 def _refitted(results: Results, estimate: Estimate, estimator: Estimator, title: str) -> Results:

@@ -4,34 +4,36 @@ from __future__ import annotations
 
 import keyword
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
-from panelformula.estimators.cce import default_lags
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
-from panelformula.estimators.interactive import factor_limit
 from panelformula.formula.clauses import parse_formula
+from panelformula.formula.terms import Expression
 from panelformula.report.summary import Summary, format_pvalue
 from panelformula.results.base import Model
 from panelformula.storage.stored import Stored
 
 DEPENDENCE, SLOPES, UNIT_ROOT = "cross dependence", "slope homogeneity", "unit root"
 LOADINGS, ADDITIVE = "loadings correlation", "additive effects"
-#: Each test's reading if it does not reject, and if it does.
+SERIAL, MEMORIES, COINTEGRATION = "serial correlation", "equal memory", "cointegration"
+FOUND, NOT_FOUND, CANNOT_TELL = "found", "not found", "cannot tell"
+#: What each test looks for, and its reading if it does not find that and if it does.
 _READINGS = {
-    DEPENDENCE: ("no dependence found", "dependence remains"),
-    SLOPES: ("no difference found", "slopes differ"),
-    UNIT_ROOT: ("unit roots possible", "stationary residuals"),
-    LOADINGS: ("two-way FE is enough", "two-way FE is biased"),
-    ADDITIVE: ("FE and CCE agree", "FE and CCE differ"),
+    DEPENDENCE: ("dependence", "no dependence found", "dependence remains"),
+    SLOPES: ("unequal slopes", "no difference found", "slopes differ"),
+    UNIT_ROOT: ("stationary residuals", "unit roots possible", "stationary residuals"),
+    LOADINGS: ("gap from FE to factors", "two-way FE is enough", "two-way FE is biased"),
+    ADDITIVE: ("gap from FE to CCE", "FE and CCE agree", "FE and CCE differ"),
+    SERIAL: ("short-run dynamics", "no dynamics left", "short-run dynamics remain"),
+    COINTEGRATION: ("spurious units", "all may cointegrate", "some units spurious"),
+    MEMORIES: ("unequal memories", "no difference found", "memories differ"),
 }
-_TWO_WAY = Effects(entity=True, time=True)
-_AUTO = 'factors("auto")'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,19 +47,25 @@ class Diagnosis(Stored):
     tests : mapping
         Each test in full, by its name in ``table``.
     suggestions : mapping
-        The formulas to try next, best first, each with its reason.
+        The formulas to try next, each with its reason. The first is the ``recommendation``.
     skipped : mapping
         The tests that the sample cannot support, each with its reason.
     alpha : float
         The level at which the tests are read.
+    doubts : mapping
+        The tests that cannot tell, each with its reason.
+    notes : tuple of str
+        What the findings mean for the model that was fitted.
 
     Examples
     --------
     >>> import panelformula as pfm
     >>> data = pfm.simulate.factor_panel(50, 50)
     >>> diagnosis = pfm.panel("y ~ x | fe(entity)", data).fit().diagnose()
-    >>> diagnosis.table.loc["cross dependence", "reading"]
-    'dependence remains'
+    >>> diagnosis.findings["cross dependence"]
+    'found'
+    >>> diagnosis.recommendation
+    'y ~ x | cce()'
     """
 
     formula: str
@@ -65,10 +73,27 @@ class Diagnosis(Stored):
     suggestions: Mapping[str, str]
     skipped: Mapping[str, str]
     alpha: float
+    doubts: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def recommendation(self) -> str | None:
+        """The formula to fit next, or None if the tests point to no other."""
+        return next(iter(self.suggestions), None)
+
+    @property
+    def findings(self) -> dict[str, str]:
+        """Whether each test has "found" its alternative, "not found" it, or "cannot tell"."""
+        return {
+            name: CANNOT_TELL
+            if self._reading(name, test) == "no verdict"
+            else str(finding(self.tests, self.doubts, name, self.alpha))
+            for name, test in self.tests.items()
+        }
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each test's method, statistic, p-value and reading."""
+        """Each test's method, statistic, p-value and reading, which is its finding in words."""
         rows = [
             (test.method, test.statistic, test.pvalue, self._reading(name, test))
             for name, test in self.tests.items()
@@ -77,27 +102,26 @@ class Diagnosis(Stored):
         return pd.DataFrame(rows, index, ["method", "statistic", "pvalue", "reading"])
 
     def _reading(self, name: str, test: HypothesisTest) -> str:
-        return "no verdict" if np.isnan(test.pvalue) else _READINGS[name][test.pvalue <= self.alpha]
+        found = finding(self.tests, self.doubts, name, self.alpha)
+        return CANNOT_TELL if found == CANNOT_TELL else _READINGS[name][1 + (found == FOUND)]
 
     def summary(self) -> Summary:
         """Return the table and the advice, to print, render in Jupyter or export to LaTeX."""
-        facts = {"Formula": self.formula, "Level": f"{self.alpha:g}"}
-        notes = []
-        for formula, reason in self.suggestions.items():
-            notes += [f"Since {reason}, try:", f"  {formula}"]
-        notes = notes or ["These tests point to no other formula."]
-        if _verdict(self.tests, DEPENDENCE, self.alpha) and len(self.tests) > 1:
-            notes.append("While dependence remains, read the other tests with care.")
-        if _verdict(self.tests, UNIT_ROOT, self.alpha) is False and SLOPES in self.tests:
-            notes.append("If the residuals have unit roots, the test of slopes is not reliable.")
-        if _verdict(self.tests, LOADINGS, self.alpha) is False:
-            notes.append(
-                "Two-way fixed effects look consistent whatever the dependence; keep their "
-                "standard errors clustered."
-            )
+        facts = {"Formula": self.formula, "Recommendation": self.recommendation or "Keep this fit."}
+        if self.recommendation:
+            facts["Because"] = self.suggestions[self.recommendation]
+        elif self.doubts or finding(self.tests, {}, DEPENDENCE, self.alpha) == FOUND:
+            facts["Recommendation"] = "Keep this fit, with the cautions below."
+        facts["Level"] = f"{self.alpha:g}"
+        table = self.table[["method", "pvalue"]]
+        table = table.assign(pvalue=table["pvalue"].map(format_pvalue))
+        table["looks for"] = [_READINGS[name][0] for name in self.tests]
+        table["finding"] = list(self.findings.values())
+        notes = [f"Cannot tell, {name}: {reason}" for name, reason in self.doubts.items()]
+        notes += self.notes
+        for formula, reason in list(self.suggestions.items())[1:]:
+            notes += [f"Or, since {reason}:", f"  {formula}"]
         notes += [f"Not run, {name}: {reason}" for name, reason in self.skipped.items()]
-        table = self.table
-        table["pvalue"] = table["pvalue"].map(format_pvalue)
         return Summary("Diagnosis", facts, [table], notes)
 
     def __repr__(self) -> str:
@@ -108,7 +132,7 @@ class Diagnosis(Stored):
 
 
 @dataclass(frozen=True)
-class _Recipe:
+class Recipe:
     """A formula in parts, so that one choice can change while the others stay."""
 
     terms: str
@@ -119,77 +143,24 @@ class _Recipe:
 
     def __str__(self) -> str:
         effects = f"fe({', '.join(self.effects.names)})" if self.effects else ""
+        if self.shocks.startswith("cce") and not self.effects.trend:
+            effects = ""  # the averages come with unit intercepts
         parts = self.terms, effects, self.shocks, "mean_group()" * self.mean_group, self.target
         return " | ".join(filter(None, parts))
 
 
-def suggest_formulas(
-    model: Model, estimates: Sequence[Estimate], tests: Mapping[str, HypothesisTest], alpha: float
-) -> dict[str, str]:
-    """Return complete formulas, each of which changes one choice of the fit."""
-    estimate = max(estimates, key=lambda fit: fit.n_factors)
-    panel, now = estimate.panel, _recipe(model, estimates)
-    dependent, loadings = _verdict(tests, DEPENDENCE, alpha), _verdict(tests, LOADINGS, alpha)
-    advice: list[tuple[_Recipe, str]] = []
-    if dependent:
-        advice += _against_dependence(now, estimate)
-    if loadings and estimate.shocks == "none":
-        advice.append((replace(now, shocks=_AUTO), "the loadings are related to the regressors"))
-    if loadings is False and estimate.shocks != "none":
-        reason = "two-way FE is enough for loadings that are unrelated to the regressors"
-        advice.append((replace(now, effects=_TWO_WAY, shocks=""), reason))
-    if _verdict(tests, ADDITIVE, alpha) and estimate.shocks == "none":
-        advice.append((_with_averages(now), "CCE gives other slopes than two-way FE"))
-
-    differ = _verdict(tests, SLOPES, alpha)
-    if differ and not estimate.mean_group:
-        advice.append((replace(now, mean_group=True), "the slopes differ across units"))
-    if differ is False and estimate.mean_group:
-        pooled = replace(now, mean_group=False, effects=replace(now.effects, entity=True))
-        advice.append((pooled, "no difference in slopes is found and pooling is more precise"))
-    is_levels = estimate.tau is None and panel.without_intercept().terms
-    if _verdict(tests, UNIT_ROOT, alpha) is False and is_levels:
-        reason = "the regression may be spurious and needs a test of cointegration"
-        advice.append((_Recipe(now.terms, Effects(), target="nonstationary()"), reason))
-
-    suggestions: dict[str, str] = {}
-    for recipe, reason in advice:
-        suggestions.setdefault(str(recipe), reason)
-    return suggestions
-
-
-def _verdict(tests: Mapping[str, HypothesisTest], name: str, alpha: float) -> bool | None:
-    """Return whether a test rejects, or None if it has nothing to say."""
-    if name not in tests or np.isnan(tests[name].pvalue):
+def finding(
+    tests: Mapping[str, HypothesisTest], doubts: Mapping[str, str], name: str, alpha: float
+) -> str | None:
+    """Return one of the three findings, or None if the test was not run."""
+    if name not in tests:
         return None
-    return bool(tests[name].pvalue <= alpha)
+    if name in doubts or np.isnan(tests[name].pvalue):
+        return CANNOT_TELL
+    return FOUND if tests[name].pvalue <= alpha else NOT_FOUND
 
 
-def _against_dependence(now: _Recipe, estimate: Estimate) -> list[tuple[_Recipe, str]]:
-    """Suggest the ways to remove more common shocks for which the panel has room."""
-    panel, advice = estimate.panel, []
-    n_slopes = len(panel.without_intercept().terms)
-    spare = np.median(panel.unit_counts) - 2 - now.effects.trend - n_slopes * now.mean_group
-    if estimate.shocks == "none" and spare > (n_slopes + 1) * (default_lags(panel) + 2):
-        advice.append((_with_averages(now), "cross-section averages absorb common shocks"))
-    count = estimate.n_factors + 1
-    if count > min(factor_limit(panel, now.effects), spare) // 2:
-        return advice
-    if estimate.shocks == "factors":
-        advice.append((replace(now, shocks=f"factors({count})"), "a further factor may remain"))
-    elif "auto" not in now.shocks:
-        advice.append((replace(now, shocks=_AUTO), "estimated factors absorb common shocks"))
-    else:
-        advice.append((replace(now, shocks="factors(1)"), "the criterion may have missed a factor"))
-    return advice
-
-
-def _with_averages(recipe: _Recipe) -> _Recipe:
-    effects = replace(recipe.effects, time=False) if recipe.effects.trend else Effects()
-    return replace(recipe, effects=effects, shocks="cce()")
-
-
-def _recipe(model: Model, estimates: Sequence[Estimate]) -> _Recipe:
+def _recipe(model: Model, estimates: Sequence[Estimate]) -> Recipe:
     """Describe the fit. The clauses come from the estimate, since a model may have no formula."""
     estimate = estimates[0]
     terms, written = read_formula(model)
@@ -197,7 +168,8 @@ def _recipe(model: Model, estimates: Sequence[Estimate]) -> _Recipe:
     shocks = written.get("factors") or written.get("cce") or unwritten[estimate.shocks]
     levels = ", ".join(repr(float(fit.tau)) for fit in estimates if fit.tau is not None)
     effects = Effects.of(estimate.components)
-    return _Recipe(terms, effects, shocks, estimate.mean_group, levels and f"quantile({levels})")
+    target = written.get("quantile") or (levels and f"quantile({levels})")
+    return Recipe(terms, effects, shocks, estimate.mean_group, target)
 
 
 def read_formula(model: Model) -> tuple[str, dict[str, str]]:
@@ -205,13 +177,24 @@ def read_formula(model: Model) -> tuple[str, dict[str, str]]:
     terms = model._design.terms
     parts = [terms.response, *terms.expressions]
     if all(part.code == f"Q({part.name!r})" for part in parts):
-        left, *right = (
-            part.name
-            if part.name.isidentifier() and not keyword.iskeyword(part.name)
-            else part.code
-            for part in parts
-        )
+        left, *right = map(_as_written, parts)
         constant = "" if INTERCEPT in model._panel.names else " - 1"
         return f"{left} ~ {' + '.join(right) or '1'}{constant}", {}
     parsed = parse_formula(model.formula)
     return parsed.terms.text, {name: clause.span.text for name, clause in parsed.clauses.items()}
+
+
+def plain_terms(model: Model) -> list[str] | None:
+    """Return the response and the regressors as written, if each is one numerical column."""
+    terms = model._design.terms
+    products = [term for term in terms.regressors if term]
+    names = [term[0].name for term in products if len(term) == 1]
+    if len(names) < len(products) or set(names) != set(model._panel.without_intercept().names):
+        return None
+    return [_as_written(part) for part in (terms.response, *(term[0] for term in products))]
+
+
+def _as_written(part: Expression) -> str:
+    """Return an expression as a formula takes it, with quotes for a column's odd name."""
+    is_odd = not part.name.isidentifier() or keyword.iskeyword(part.name)
+    return part.code if is_odd and part.code == f"Q({part.name!r})" else part.name

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
 from panelformula.diagnostics import exponent
 from panelformula.diagnostics.dependence import cross_dependence
 from panelformula.diagnostics.homogeneity import slope_homogeneity
+from panelformula.diagnostics.local import local_cd
+from panelformula.diagnostics.neighbours import read_neighbours
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import Residuals, correlation_matrix
 from panelformula.diagnostics.unit_root import cips, has_own_slopes
@@ -18,8 +22,11 @@ from panelformula.errors import DataError, EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_number
+from panelformula.numerics.parallel import listen
 from panelformula.results import advice
 from panelformula.results.advice import Diagnosis
+from panelformula.results.evidence import weigh
+from panelformula.results.next_steps import NextSteps
 
 
 class ResidualTests:
@@ -114,6 +121,41 @@ class ResidualTests:
             seed=seed,
             n_jobs=n_jobs,
         )
+
+    def test_local_dependence(
+        self, neighbours: Any = None, *, groups: Any = None
+    ) -> HypothesisTest:
+        """Test whether neighbours' errors are more correlated than those of other units.
+
+        This is Pesaran's (2004) local CD, Σ w_ij ρ_ij over the pairs of neighbours. Here each
+        ρ_ij is net of the mean that estimated effects, averages or factors give it, and the sum
+        is divided by √(Σ w_ij² ρ_ij²), which allows serial correlation and changing variances.
+
+        Parameters
+        ----------
+        neighbours : DataFrame, mapping or array, optional
+            Non-negative weights w_ij, with the entities as row and column labels; or each
+            entity's list of neighbours. An array follows the fit's entities, in sorted order.
+        groups : Series or mapping, optional
+            Each entity's group, such as its region. The members of a group are neighbours.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``n_pairs``, their ``mean_correlation``, and ``published_cd``, which is
+            Σ √T_ij ρ_ij / √n on the residuals as they are.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.datasets.load("produc")
+        >>> fit = pfm.panel("log(gsp) ~ log(emp) | cce()", data, "state", "year").fit()
+        >>> fit.test_local_dependence(groups=data.set_index("state")["region"]).pvalue < 0.01
+        True
+        """
+        estimate = self._innovations()
+        weights = read_neighbours(neighbours, groups, estimate.panel.entities)
+        return local_cd(Residuals.of(estimate), weights)
 
     def residual_correlations(self, entities: Iterable[Any] | None = None) -> pd.DataFrame:
         """Return the pairwise correlations of the residuals, of all units or of those named.
@@ -257,7 +299,10 @@ class ResidualTests:
         return cips(self._tested, lags, trend, replications, seed)
 
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
-        """Run the default tests that apply to this fit, and suggest the formulas to try next.
+        """Run the default tests that apply to this fit, and recommend what to fit next.
+
+        Each test reads "found", "not found" or "cannot tell". A recommendation always relaxes
+        an assumption, so following them never returns to an earlier formula.
 
         Parameters
         ----------
@@ -267,14 +312,14 @@ class ResidualTests:
         Returns
         -------
         Diagnosis
-            It prints as one table, and has ``table``, ``tests`` and ``suggestions``.
+            It prints as one table, and has ``recommendation``, ``findings`` and ``tests``.
 
         Examples
         --------
         >>> import panelformula as pfm
         >>> fit = pfm.panel("y ~ x | fe(entity)", pfm.simulate.factor_panel()).fit()
-        >>> list(fit.diagnose().suggestions)[:2]
-        ['y ~ x | cce()', 'y ~ x | fe(entity) | factors("auto")']
+        >>> fit.diagnose().recommendation
+        'y ~ x | cce()'
         """
         return joint_diagnose([self], alpha)
 
@@ -288,17 +333,24 @@ class ResidualTests:
             tests[advice.SLOPES] = self.test_slope_homogeneity
         if not (estimate.panel.is_dynamic or has_own_slopes(estimate)):
             tests[advice.UNIT_ROOT] = self.test_unit_root
-        is_rival = estimate.shocks != "none" or effects == ("entity", "time")
-        if has_slopes and is_rival and not estimate.mean_group and "trend" not in effects:
-            # Only mean regressions have these two.
-            names = {
-                advice.LOADINGS: "test_loadings_correlation",
-                advice.ADDITIVE: "test_additive_effects",
-            }
-            tests |= {
-                key: getattr(self, name) for key, name in names.items() if hasattr(self, name)
-            }
+        if not has_slopes or estimate.mean_group or "trend" in effects:
+            return tests
+        # Two-way effects face both rivals, and a rival faces two-way effects. Only mean
+        # regressions have these tests.
+        is_two_way = estimate.shocks == "none" and effects == ("entity", "time")
+        for name, method, shocks in (
+            (advice.LOADINGS, "test_loadings_correlation", "factors"),
+            (advice.ADDITIVE, "test_additive_effects", "cce"),
+        ):
+            if hasattr(self, method) and (is_two_way or estimate.shocks == shocks):
+                tests[name] = getattr(self, method)
         return tests
+
+    def _suggestions(
+        self, tests: Mapping[str, HypothesisTest], alpha: float
+    ) -> dict[str, str] | None:
+        """Return a family's own formulas to try, with reasons; None asks for a regression's."""
+        return None
 
 
 def joint_cross_dependence(
@@ -316,12 +368,43 @@ def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
     check_number("alpha", alpha, 0, 1)
     central = min(fits, key=lambda fit: abs((fit._tested.tau or 0.5) - 0.5))
     runs = {advice.DEPENDENCE: lambda: joint_cross_dependence(fits), **central._applicable_tests()}
-    tests, skipped = {}, {}
+    tests, skipped, doubts, notes = _run_quietly(runs, alpha)
+    suggestions = central._suggestions(tests, alpha)
+    if suggestions is None:
+        evidence = weigh(central._tested, tests, doubts, alpha)
+        steps = NextSteps(central.model, [fit._tested for fit in fits], evidence)
+        suggestions, doubts = steps.suggestions(), evidence.doubts
+        notes = [*steps.notes(is_corrected=central.correction is not None), *notes]
+    formula = central.model.formula
+    return Diagnosis(formula, tests, suggestions, skipped, alpha, doubts=doubts, notes=tuple(notes))
+
+
+def _run_quietly(
+    runs: Mapping[str, Callable[[], HypothesisTest]], alpha: float
+) -> tuple[dict[str, HypothesisTest], dict[str, str], dict[str, str], list[str]]:
+    """Return the tests, why others failed, why some cannot tell, and their other warnings.
+
+    The messages lose their remedies, which name options that ``diagnose()`` does not take.
+    """
+    tests, skipped, doubts, notes = {}, {}, {}, []
     for name, run in runs.items():
-        try:
-            tests[name] = run()
-        except (DataError, EstimationError) as error:
-            skipped[name] = str(error)
-    estimates = [fit._tested for fit in fits]
-    suggestions = advice.suggest_formulas(central.model, estimates, tests, alpha)
-    return Diagnosis(central.model.formula, tests, suggestions, skipped, alpha)
+        with listen() as heard:
+            try:
+                tests[name] = run()
+            except (DataError, EstimationError) as error:
+                skipped[name] = _cause(str(error))
+                continue
+        warned = [message.split(": ", 1)[1] for message in dict.fromkeys(heard)]
+        # A test repeats in its notes the warnings that bear on its own size.
+        own = [text for text in warned if text in tests[name].notes]
+        if np.isnan(tests[name].pvalue):
+            doubts[name] = _cause([*tests[name].notes[-1:], *own[:1]][-1])
+        elif own and tests[name].pvalue <= alpha:
+            doubts[name] = _cause(own[0])
+        notes += [f"In the test of {name}: {_cause(text)}" for text in warned if text not in own]
+    return tests, skipped, doubts, notes
+
+
+def _cause(message: str) -> str:
+    """Return a message's first statement."""
+    return re.split(r"[.;] ", message, maxsplit=1)[0].removesuffix(".") + "."

@@ -52,7 +52,7 @@ def test_westerlund_equals_a_literal_version():
 def test_bai_subtracts_the_variances_and_warns():
     data = kapetanios_serlenga_shin(experiment=3, slope_variance=0.25)
     two_way = pfm.panel("y ~ x | fe(entity, time)", data).fit("unadjusted")
-    factors = pfm.panel("y ~ x - 1 | factors(2)", data).fit(small_sample=False)
+    factors = pfm.panel("y ~ x - 1 | factors(2)", data).fit("clustered", small_sample=False)
     with pytest.warns(pfm.InferenceWarning, match="not reliable"):
         test = factors.test_additive_effects("bai")
     gap = two_way.params["x"] - factors.params["x"]
