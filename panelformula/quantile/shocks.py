@@ -36,11 +36,19 @@ def no_shocks(panel: PanelData, quantiles: Sequence[float]) -> list[Shocks]:
 
 
 def averages(
-    panel: PanelData, quantiles: Sequence[float], effects: Effects, lags: int | None
+    panel: PanelData,
+    quantiles: Sequence[float],
+    effects: Effects,
+    lags: int | None,
+    balance: bool = False,
+    notes: tuple[Note, ...] = (),
 ) -> list[Shocks]:
-    """Use the cross-section averages and their lags (Harding, Lamarche and Pesaran 2020)."""
-    sample, notes = attach_averages(panel, effects, lags)
-    return [Shocks(_with_intercept(sample, panel), "cce", notes=notes)] * len(quantiles)
+    """Use the cross-section averages and their lags (Harding, Lamarche and Pesaran 2020).
+
+    ``notes`` are the model's remarks on the averages, which refits need not work out again.
+    """
+    sample, own = attach_averages(panel, effects, lags, balance)
+    return [Shocks(_with_intercept(sample, panel), "cce", notes=own + notes)] * len(quantiles)
 
 
 def mean_factors(
