@@ -242,16 +242,16 @@ def persistent_panel(rho, seed):
 
 def homogeneity_tests(clauses, data):
     fit = pfm.panel(f"y ~ x | {clauses}", data).fit()
-    methods = (None, "delta-adjusted", "delta-hac")
-    return {method or "default": fit.test_slope_homogeneity(method) for method in methods}
+    methods = ("delta-adjusted", "delta-hac")
+    return {method: fit.test_slope_homogeneity(method) for method in methods}
 
 
-@study("Tests of slope homogeneity", 300)
+@study("The published tests of slope homogeneity", 300)
 def slope_homogeneity(replications, n_jobs):
     """Rejection rates in percent at the 5% level, with N = T = 50 unless stated.
 
     The simulation error of a size is 1.3 points. The last two rows are power. When the regressor
-    and the errors both have autocorrelation 0.9, no version holds its level, and a rejection
+    and the errors both have autocorrelation 0.9, neither version holds its level, and a rejection
     comes with a warning.
     """
     plain = functools.partial(factor_design, n_factors=0)
@@ -287,12 +287,12 @@ def integrated_panel(seed, shape=(30, 50), root=1.0, errors="normal", missing=0.
 
 
 def unit_root(formula, data):
-    return pfm.panel(formula, data).fit().test_unit_root()
+    return pfm.panel(formula, data).fit().test_unit_root("aic")
 
 
-@study("The CIPS test of unit roots", 300)
+@study("The CIPS test of unit roots, with tabulated p-values", 300)
 def cips_size(replications, n_jobs):
-    """Rejection rates in percent at the 5% level, with lags chosen by the default criterion.
+    """Rejection rates in percent at the 5% level, with `lags="aic"`.
 
     There is one common factor, and (N, T) = (30, 50) unless stated. The last row is power. The
     simulation error of a size is 1.3 points. Gaps inside the series make the test conservative.

@@ -22,7 +22,7 @@ def unit_roots(resid: Floats, mask: Booleans, common: Floats, time: TimeAxis) ->
 
     The residuals' own autocorrelation is far too low in a short panel. The restricted likelihood
     allows for the regression, and the mean under a prior that is learnt from all units removes
-    most of the noise.
+    most of the noise. In very short panels it errs upwards, which makes a test conservative.
     """
     log_likelihood = _restricted_likelihood(resid, mask, common, time)
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0))

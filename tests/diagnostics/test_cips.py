@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import special
 
 import panelformula as pfm
 from panelformula.diagnostics.unit_root import null_quantiles
@@ -107,3 +108,39 @@ def test_limits_are_named():
         results.test_unit_root(2)
     with pytest.raises(PanelError, match="at most 8"):
         results.test_unit_root(9)
+
+
+def null_scores(formula, draw, count=30):
+    """Return the default test's p-values on the probit scale, where they should be N(0, 1)."""
+    fits = (pfm.panel(formula, draw(seed)).fit() for seed in range(count))
+    return special.ndtri([fit.test_unit_root(replications=15).pvalue for fit in fits])
+
+
+@pytest.mark.parametrize("options", [{"serial": -0.3}, {"serial": 0.5}, {"missing": 0.1}])
+def test_the_bootstrap_is_centred_and_scaled(options):
+    scores = null_scores(
+        "y ~ x | fe(entity, time)", lambda seed: walks((30, 25), seed=seed, **options)
+    )
+    assert abs(scores.mean()) < 0.5
+    assert 0.6 < scores.std() < 1.3
+
+
+def test_the_bootstrap_ignores_labels_and_units_of_measurement():
+    data = walks(missing=0.05)
+    renamed = (1e4 * data).rename(index=lambda unit: -unit, level="entity")
+    tests = [
+        pfm.panel("y ~ x | fe(entity)", frame).fit().test_unit_root() for frame in (data, renamed)
+    ]
+    assert tests[0].pvalue == pytest.approx(tests[1].pvalue)
+    assert tests[0].critical_1 < tests[0].critical_5 < tests[0].critical_10
+
+
+def test_constant_units_are_left_out_after_time_effects_too():
+    data = walks((20, 30))
+    data.loc[[1, 2, 3], "y"] = 5.3
+    one, two = (
+        pfm.panel(f"y ~ 1 | fe({effects})", data).fit().test_unit_root(1)
+        for effects in ("entity", "entity, time")
+    )
+    assert (one.units_left_out, two.units_left_out) == (3, 3)
+    assert one.statistic == pytest.approx(two.statistic)

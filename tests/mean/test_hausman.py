@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import panelformula as pfm
 from panelformula.simulate import kapetanios_serlenga_shin
@@ -63,3 +64,29 @@ def test_other_fits_are_told_what_to_use(produc):
     results = pfm.panel(f"{PRODUCTION} | fe(entity)", produc, "state", "year").fit()
     with pytest.raises(pfm.PanelError, match=r"fe\(entity, time\)"):
         results.test_loadings_correlation()
+
+
+def test_the_jackknife_pvalue_equals_refits_without_each_unit():
+    data = kapetanios_serlenga_shin(12, 15, experiment=3)
+
+    def gap(frame):
+        formulas = (f"y ~ x + I(x**2) | {clause}" for clause in ("fe(entity, time)", "cce()"))
+        return np.subtract(*(pfm.panel(formula, frame).fit().params for formula in formulas))
+
+    full = gap(data).to_numpy()
+    changes = np.array([gap(data.drop(unit)) - full for unit in range(1, 13)])
+    hotelling = full @ np.linalg.solve(changes.T @ changes * 11 / 12, full)
+    results = pfm.panel("y ~ x + I(x**2) | fe(entity, time)", data).fit()
+    test, published = results.test_additive_effects(), results.test_additive_effects("westerlund")
+    assert test.pvalue == pytest.approx(stats.f.sf(hotelling * 10 / (2 * 11), 2, 10))
+    assert (test.statistic, test.published_pvalue) == (published.statistic, published.pvalue)
+
+
+def test_the_default_rival_does_not_depend_on_the_origin():
+    data = kapetanios_serlenga_shin(30, 25, experiment=3)
+    tests = [
+        pfm.panel("y ~ x | fe(entity, time)", frame).fit().test_loadings_correlation("jackknife")
+        for frame in (data, 10 * data + 100)
+    ]
+    assert tests[0].jackknife_statistic == pytest.approx(tests[1].jackknife_statistic, rel=1e-3)
+    assert tests[0].pvalue < 0.01
