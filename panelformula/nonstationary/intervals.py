@@ -21,8 +21,11 @@ Rule: TypeAlias = Callable[[NonstationaryEstimate, float], Floats]
 _CLEAR, _DOUBTFUL = 0.15, 0.6
 #: The level at which a unit's own test rules out a unit root.
 _RULED_OUT = 0.2
-#: The white noise that a spurious unit may add to its random walk, in variances of a step.
-_NOISE = 2
+#: Spurious errors are seldom plain random walks. Upper limits allow for added white noise, of this
+#: many times a step's variance, and lower limits for steps with this autocorrelation.
+_NOISE, _SMOOTHNESS = 2, 0.5
+#: The slowest averages, from which a unit's long-run variance is estimated.
+_SLOWEST = 4
 
 
 def slope_variance(estimate: NonstationaryEstimate, alpha: float) -> Floats:
@@ -31,17 +34,27 @@ def slope_variance(estimate: NonstationaryEstimate, alpha: float) -> Floats:
     The variogram understates that noise in short spurious regressions, and the cosine averages
     overstate it in cointegrated ones, so each serves the limit for which it is safe.
     """
-    steps = weigh_evidence(estimate.units).step_variances
+    evidence = weigh_evidence(estimate.units)
+    steps = (evidence.squares / _smooth_walk(evidence))[:, -_SLOWEST:].mean(axis=1)
     low = _variance_limit(estimate, steps, alpha / 2)
     high = _variance_limit(estimate, estimate.long_run_variances, 1 - alpha / 2)
     return np.column_stack([np.minimum(low, high), high])
+
+
+def _smooth_walk(evidence: Evidence) -> Floats:
+    """Return the averages' variances under a walk of AR(1) steps with long-run variance one.
+
+    An average at frequency ω has noise/walk = 2 − 2cos ω, which gives the steps' spectrum there.
+    """
+    damping = _SMOOTHNESS / (1 - _SMOOTHNESS) ** 2
+    return evidence.walk / (1 + damping * evidence.noise / evidence.walk)
 
 
 def _variance_limit(estimate: NonstationaryEstimate, steps: Floats, tail: float) -> Floats:
     """Return D·ν/χ²_ν − noise for each slope, where D is the variance of the units' estimates.
 
     The degrees of freedom ν are Satterthwaite's, for normal slopes with unequal noise, or fewer
-    if the squared deviations vary more than those would.
+    if the squared deviations vary more than those would. Below two, the limits would explode.
     """
     units, count = estimate.units, len(steps)
     squares = (units.ols_gaps - units.ols_gaps.mean(axis=0)) ** 2 * count / (count - 1)
@@ -50,6 +63,7 @@ def _variance_limit(estimate: NonstationaryEstimate, steps: Floats, tail: float)
     own = np.maximum(total - noise.mean(axis=0), 0) + np.maximum(noise, 0)
     normal = own.mean(axis=0) ** 2 / (own**2).mean(axis=0)
     df = (count - 1) * np.minimum(normal, 2 * total**2 / (squares - noise).var(axis=0, ddof=1))
+    df = np.maximum(df, min(count - 1, 2))
     return total * df / special.chdtri(df, tail) - noise.mean(axis=0)
 
 
@@ -68,12 +82,11 @@ def _fewest_spurious(evidence: Evidence, level: float) -> float:
     offset = _CLEAR / (_DOUBTFUL - _CLEAR)
     clear, doubtful = evidence.critical_values(np.array([_CLEAR, _DOUBTFUL]))
     scores = (1 + offset) * (evidence.ratios > clear) - offset * (evidence.ratios > doubtful)
-    if_spurious = (1 + offset) * evidence.tail(clear, evidence.walk)
-    if_spurious -= offset * evidence.tail(doubtful, evidence.walk)
-    error = scores.std(ddof=1) / np.sqrt(len(scores))
-    return float(
-        (scores.mean() + special.stdtrit(len(scores) - 1, level) * error) / if_spurious.mean()
-    )
+    if_spurious = (1 + offset) * evidence.tail(clear, _smooth_walk(evidence))
+    if_spurious -= offset * evidence.tail(doubtful, _smooth_walk(evidence))
+    margin = special.stdtrit(len(scores) - 1, 1 - level) * scores.std(ddof=1) / np.sqrt(len(scores))
+    # Errors that trend score more than any walk; they still count as one spurious unit each.
+    return float(min(scores.mean() / if_spurious.mean(), 1) - margin / if_spurious.mean())
 
 
 def _most_spurious(evidence: Evidence, level: float) -> float:

@@ -19,8 +19,11 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.nonstationary.estimator import NonstationaryEstimate, UnitDepartures
 from panelformula.numerics.arrays import Floats, blocks
 
-_AVERAGES = 12  # that remain once the regressors are projected out
+_FEWEST_AVERAGES, _AVERAGES = 4, 12  # that remain once the regressors are projected out
 _HALF_LIVES_IN_SAMPLE = 10
+#: The AR(1) reverts this many times more slowly than the null allows. The margin covers richer
+#: dynamics and changing variances, without which the test rejects too often on real panels.
+_MARGIN = 1.5
 #: Units with a larger p-value revert so clearly that they would only hide the others.
 _SCREEN = 0.5
 _NODES = 2**11
@@ -34,17 +37,12 @@ class Evidence:
     squares: Floats  # (N, d), z²
     walk: Floats  # (N, d), their variances under a standard random walk; they stay uncorrelated
     noise: Floats  # (N, d), their variances under standard white noise
-    half_life: float  # of the AR(1)
-
-    @property
-    def step_variances(self) -> Floats:
-        """Each unit's long-run variance of Δu; it is unbiased if the errors are a random walk."""
-        return (self.squares / self.walk).mean(axis=1)
+    half_life: float  # the longest that counts as cointegration
 
     @property
     def ratios(self) -> Floats:
         """R, a power of each unit's likelihood ratio for the random walk against the AR(1)."""
-        return self.squares.mean(axis=1) / self.step_variances
+        return self.squares.sum(axis=1) / (self.squares / self.walk).sum(axis=1)
 
     def tail(self, values: Floats, variances: Floats | float = 1.0) -> Floats:
         """Return each unit's P(R > its value) if z has these variances, by default the AR(1)'s."""
@@ -75,12 +73,12 @@ def _direction_squares(size: int) -> Floats:
 
 
 def weigh_evidence(units: UnitDepartures, half_life: float | None = None) -> Evidence:
-    """Compare a random walk with the AR(1) of this half-life, by default a tenth of the span."""
+    """Compare a random walk with errors of this half-life, by default a tenth of the length."""
     from scipy.signal import lfilter
 
     if half_life is None:
         half_life = float(np.median(units.lengths)) / _HALF_LIVES_IN_SAMPLE
-    root, parts = 0.5 ** (1 / half_life), []
+    root, parts = 0.5 ** (1 / (_MARGIN * half_life)), []
     count, resid = _count_averages(units), units.ols_resid()
     for rows in blocks(len(resid), resid.shape[1] * count):
         weights = _contrasts(units.x[:, rows], units.mask[rows], count)
@@ -100,7 +98,7 @@ def weigh_evidence(units: UnitDepartures, half_life: float | None = None) -> Evi
 def _count_averages(units: UnitDepartures) -> int:
     """Return k + 12, or fewer in a short panel, where that many would reach short-run noise."""
     size = len(units.x)
-    count = size + int(np.clip(np.median(units.lengths) // 2 - size, 4, _AVERAGES))
+    count = size + int(np.clip(np.median(units.lengths) // 3 - size, _FEWEST_AVERAGES, _AVERAGES))
     return min(count, int(units.lengths.min()) - 1)
 
 

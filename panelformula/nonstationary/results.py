@@ -13,11 +13,7 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError, list_some, warn
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.nonstationary import engle_granger, hypotheses, intervals
-from panelformula.nonstationary.advice import (
-    COINTEGRATION,
-    NonstationaryDiagnosis,
-    suggest_formulas,
-)
+from panelformula.nonstationary.advice import NonstationaryDiagnosis, weigh_tests
 from panelformula.nonstationary.assumptions import persistent_factor
 from panelformula.nonstationary.estimator import (
     NonstationaryEstimate,
@@ -29,9 +25,9 @@ from panelformula.nonstationary.no_cointegration import kao_test
 from panelformula.nonstationary.published import with_published_estimates
 from panelformula.numerics.arguments import check_choice, check_integer, check_number
 from panelformula.numerics.arrays import Floats
-from panelformula.results.advice import SLOPES, Diagnosis
+from panelformula.results.advice import COINTEGRATION, DEPENDENCE, SLOPES, Diagnosis
 from panelformula.results.base import PanelResults
-from panelformula.results.diagnosed import ResidualTests
+from panelformula.results.diagnosed import ResidualTests, _run_quietly
 
 _MOST_LISTED = 20
 #: Each test, and the options that it takes after the estimate.
@@ -285,7 +281,8 @@ class NonstationaryResults(ResidualTests, PanelResults):
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
         """Run the default tests, and suggest the formulas to try next.
 
-        Neither test gives a verdict if the residuals share a persistent factor.
+        The tests of slopes and of cointegration cannot tell if the residuals share a persistent
+        factor, or if they do not reject and lack power.
 
         Parameters
         ----------
@@ -297,15 +294,25 @@ class NonstationaryResults(ResidualTests, PanelResults):
         >>> import panelformula as pfm
         >>> results = pfm.panel("y ~ x | nonstationary()", pfm.simulate.trapani()).fit()
         >>> results.diagnose().table["reading"].tolist()
-        ['slopes differ', 'some units spurious']
+        ['slopes differ', 'some units spurious', 'dependence remains']
         """
         check_number("alpha", alpha, 0, 1)
-        tests = {SLOPES: self.test_slope_homogeneity()} if self.df_model else {}
-        tests[COINTEGRATION] = self.test_cointegration()
-        has_factor = bool(persistent_factor(self._estimate))
-        suggestions = suggest_formulas(self.model, tests, has_factor, alpha)
+        runs: dict[str, Callable[[], HypothesisTest]] = {}
+        if self.df_model:
+            runs[SLOPES] = self.test_slope_homogeneity
+        runs |= {COINTEGRATION: self.test_cointegration, DEPENDENCE: self.test_cross_dependence}
+        tests, skipped, doubts, warned = _run_quietly(runs, alpha)
+        suggestions, doubts, notes = weigh_tests(self.model, self._estimate, tests, doubts, alpha)
         return NonstationaryDiagnosis(
-            self.model.formula, tests, suggestions, {}, alpha, self._cautions, has_factor
+            self.model.formula,
+            tests,
+            suggestions,
+            skipped,
+            alpha,
+            self._cautions,
+            bool(persistent_factor(self._estimate)),
+            doubts=doubts,
+            notes=(*notes, *warned),
         )
 
     @property

@@ -26,14 +26,14 @@ def reverting(root, n, periods, seed=0):
 
 
 def test_unit_statistics_against_dense_covariances_with_holes():
-    data = pfm.simulate.trapani(5, 70, n_regressors=2, missing=0.1).drop(30, level="time")
+    data = pfm.simulate.trapani(5, 80, n_regressors=2, missing=0.1).drop(30, level="time")
     test = pfm.panel("y ~ x1 + x2 | nonstationary()", data).fit().test_cointegration(half_life=5)
     rng, pvalues = np.random.default_rng(0), test.table["pvalue"]
     for unit, frame in data.groupby("entity"):
         time, size = frame.index.get_level_values("time").to_numpy(), len(frame)
         cosines = np.cos(np.pi * np.outer(np.arange(1, 15), np.arange(size) + 0.5) / size)
         weights = linalg.null_space((cosines @ frame[["x1", "x2"]].to_numpy()).T).T @ cosines
-        null = 0.5 ** (np.abs(np.subtract.outer(time, time)) / 5) / (1 - 0.5 ** (2 / 5))
+        null = 0.5 ** (np.abs(np.subtract.outer(time, time)) / 7.5) / (1 - 0.5 ** (2 / 7.5))
         null, walk = (weights @ cov @ weights.T for cov in (null, np.minimum.outer(time, time)))
         draws = rng.multivariate_normal(np.zeros(12), null, 20_000)
         z = np.vstack([weights @ frame["y"], draws])
@@ -44,8 +44,8 @@ def test_unit_statistics_against_dense_covariances_with_holes():
     assert (test.statistic, test.pvalue) == pytest.approx((combined.statistic, combined.pvalue))
 
 
-def test_unit_pvalues_are_uniform_at_the_edge_of_the_null():
-    test = fit(reverting(0.5 ** (1 / 6), 1500, 60)).test_cointegration()
+def test_unit_pvalues_are_uniform_at_one_and_a_half_times_the_half_life():
+    test = fit(reverting(0.5 ** (1 / 9), 1500, 60)).test_cointegration()
     assert test.half_life == 6
     assert stats.kstest(test.table["pvalue"], "uniform").pvalue > 0.01
 
@@ -91,7 +91,7 @@ def test_intervals_close_in_on_the_truth(share):
     slopes = np.random.default_rng(1).normal(1, 0.7, (1500, 1))
     results = fit(errors, 1, slopes=slopes)
     low, high = results.conf_int_spurious_fraction(alpha=0.01)
-    assert share - 0.25 < low <= share <= high < share + 0.25
+    assert share - 0.3 < low <= share <= high < share + 0.3
     low, high = results.conf_int_slope_variance(alpha=0.01).loc["x0"]
     assert 0.35 < low < 0.49 < high < 0.65
 

@@ -217,13 +217,22 @@ def test_matches_fixed_effects_and_survives_pickling():
 
 def test_diagnose():
     factor = parity("ls ~ lp | nonstationary()").diagnose()
-    assert list(factor.table["reading"]) == ["no verdict"] * 2
+    assert list(factor.findings.values()) == ["cannot tell", "cannot tell", "found"]
     assert list(factor.suggestions) == ["ls ~ lp | cce()"]
     assert "share a persistent factor" in str(factor)
 
     data = pfm.simulate.trapani(spurious_fraction=0)
     diagnosis = pickle.loads(pickle.dumps(fit(data).diagnose(alpha=0.01)))
-    assert list(diagnosis.table["reading"]) == ["slopes differ", "all may cointegrate"]
+    assert list(diagnosis.table["reading"])[:2] == ["slopes differ", "all may cointegrate"]
     (formula,) = diagnosis.suggestions
     assert pfm.panel(formula, data).fit().params["x"] == pytest.approx(1, abs=0.25)
-    assert list(fit(data, "1").diagnose().tests) == ["cointegration"]
+    assert list(fit(data, "1").diagnose().tests) == ["cointegration", "cross dependence"]
+
+
+def test_diagnose_tells_no_evidence_from_no_power():
+    options = {"slope_variance": 0, "common_factors": False}
+    large = fit(pfm.simulate.trapani(60, 200, spurious_fraction=0, **options)).diagnose(0.01)
+    assert set(large.findings.values()) == {"not found"}
+    small = fit(pfm.simulate.trapani(3, 20, spurious_fraction=1, **options)).diagnose(0.001)
+    assert "% power" in small.doubts["cointegration"]
+    assert "standard deviation of up to" in small.doubts["slope homogeneity"]
