@@ -6,9 +6,10 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from panelformula.errors import PanelError
-from panelformula.estimators.cce import cce_effects
+from panelformula.errors import EstimationError, PanelError
+from panelformula.estimators.cce import cce_effects, composition_notes, fit_cce
 from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Note
 from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.quantile import shocks
 from panelformula.quantile.base_model import QuantileModel
@@ -36,7 +37,9 @@ class PanelQuantile(QuantileModel):
     cce : bool
         Add the averages, with entity effects.
     lags : int, optional
-        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ if the response's lag is a regressor.
+        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ with a lagged dependent variable.
+    balance : bool
+        As for `CommonCorrelatedEffects`.
     smooth, bandwidth
         As for `FactorQuantile`, but the default is the exact fit.
     penalty : float, optional
@@ -56,6 +59,8 @@ class PanelQuantile(QuantileModel):
     {'price': -0.6689, 'ndi': 0.0182}
     """
 
+    _balance = False  # for models that were stored before the option existed
+
     def __init__(
         self,
         endog: Endog,
@@ -66,6 +71,7 @@ class PanelQuantile(QuantileModel):
         mean_group: bool = False,
         cce: bool = False,
         lags: int | None = None,
+        balance: bool = False,
         smooth: bool | None = None,
         bandwidth: float | None = None,
         penalty: float | None = None,
@@ -75,6 +81,9 @@ class PanelQuantile(QuantileModel):
         self._cce = check_flag("cce", cce)
         if lags is not None and not cce:
             raise PanelError("lags= counts the lags of the averages, so it goes with cce=True.")
+        self._balance = check_flag("balance", balance)
+        if balance and not cce:
+            raise PanelError("balance= adjusts the averages, so it goes with cce=True.")
         self._lags = None if lags is None else check_integer("lags", lags)
         super().__init__(
             endog,
@@ -104,6 +113,24 @@ class PanelQuantile(QuantileModel):
         return f"Quantile regression with {kind} effects (Koenker 2004)"
 
     def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[None]]:
-        options: dict[str, Any] = {"effects": self._family.effects, "lags": self._lags}
-        step = functools.partial(shocks.averages, **options) if self._cce else None
-        return step or shocks.no_shocks, [None] * len(self._family.quantiles)
+        step: FirstStep = shocks.no_shocks
+        if self._cce:
+            step = functools.partial(
+                shocks.averages,
+                effects=self._family.effects,
+                lags=self._lags,
+                balance=self._balance,
+                notes=self._composition_notes(),
+            )
+        return step, [None] * len(self._family.quantiles)
+
+    def _composition_notes(self) -> tuple[Note, ...]:
+        """Judge the averages by the mean regression, which shares them and is quick to refit."""
+        if self._balance or self._panel.is_balanced:
+            return ()
+        effects = self._family.effects
+        try:
+            plain = fit_cce(self._panel, effects, self._lags, self._family.mean_group)
+        except EstimationError:  # the quantile fit will say what is wrong
+            return ()
+        return composition_notes(plain, self._panel, effects, self._lags)
