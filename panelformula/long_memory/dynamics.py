@@ -12,16 +12,14 @@ from panelformula.long_memory.arfima import (
     asymptotic_information,
     filter_backwards,
     filter_units,
-    impulse_response,
     score_weights,
     whitening_weights,
 )
+from panelformula.long_memory.factors import final_factors, update_factors
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
 from panelformula.long_memory.search import Deviance, Dynamics
 from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks, invert_gram
-from panelformula.numerics.components import principal_components
 from panelformula.numerics.fractional import Filter
-from panelformula.numerics.projection import orthonormalise
 from panelformula.numerics.unit_regressions import mix_units, regress_units, squares
 
 # The rounds stop when θ moves by less than this over √nobs: a small share of its standard error.
@@ -103,7 +101,7 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     theta, settled = np.eye(1, options.ar + 1), False
     for completed in range(options.max_iter):
         for _ in range(_STEPS_PER_ROUND if options.n_factors else 0):
-            factors, fresh = _update_factors(sample, variables, factors, scales, theta, options)
+            factors, fresh = update_factors(sample, variables, factors, scales, theta, options)
             scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
         series, df = _orthogonal_differences(sample, variables, factors)
         deviance = Deviance.of(series, sample.mask, 1, df, options)
@@ -114,8 +112,7 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
             break
     pooled = replace(pooled, converged=pooled.converged and settled)
     names = [f"factor{number + 1}" for number in range(options.n_factors)]
-    factors = _standardised(_apart_from_observed(sample, factors))
-    proxies = pd.DataFrame(factors, panel.time.labels, names)
+    proxies = pd.DataFrame(final_factors(sample, factors), panel.time.labels, names)
     return replace(_restricted_fit(sample, series, deviance, pooled), proxies=proxies)
 
 
@@ -138,25 +135,6 @@ def _restricted_fit(
     return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, sample.averages)
 
 
-def _apart_from_observed(sample: MemorySample, factors: Floats) -> Floats:
-    """Remove from the factors what moves with the observed series, in first differences.
-
-    The fit is the same either way, but the units' coefficients on those series are not. After
-    whitening by a low memory, the regression of a persistent factor on them would be spurious.
-    """
-    known, count = sample.common(factors[:, :0]), sample.observed.shape[1]
-    if not (count and factors.size):
-        return factors
-    changes = np.diff(known, axis=0)
-    return factors - known @ invert_gram(changes.T @ changes) @ changes.T @ np.diff(factors, axis=0)
-
-
-def _standardised(factors: Floats) -> Floats:
-    """Centre the factors and rotate them to F'F/T = I, each keeping its sign."""
-    basis, triangle = np.linalg.qr(factors - factors.mean(axis=0))
-    return basis * np.where(np.diag(triangle) < 0, -1, 1) * np.sqrt(len(factors))
-
-
 def _orthogonal_differences(
     sample: MemorySample, variables: Floats, factors: Floats
 ) -> tuple[Floats, Integers]:
@@ -168,49 +146,6 @@ def _orthogonal_differences(
     own = sample.differences(own)
     fit = regress_units(sample.differences(variables[:1]), own)
     return np.concatenate([fit.resid, mix_units(own, fit.root)]), sample.lengths - fit.rank
-
-
-def _update_factors(
-    sample: MemorySample,
-    variables: Floats,
-    factors: Floats,
-    scales: Floats,
-    theta: Floats,
-    options: MemoryOptions,
-) -> tuple[Floats, Floats]:
-    """Return the principal components of the whitened, scaled errors, in levels; and new scales."""
-    panel, count = sample.panel, factors.shape[1]
-    weights = whitening_weights(theta, panel.n_periods)
-    stacked = np.concatenate([variables, sample.basis(factors, constant=True)])
-    whitened = filter_units(stacked, weights[:, : sample.mask.shape[1]], sample.mask)
-    fit = regress_units(whitened[:1], whitened[1:])
-    errors = sample.to_calendar(fit.resid[0]) / scales[:, None]
-    if count:
-        loadings = fit.coefs[:, -count:, 0] / scales[:, None]
-        fixed = np.vstack([np.ones(panel.n_periods), sample.common(factors[:, :0]).T])
-        span, _ = orthonormalise(Filter(fixed).convolve(weights).T)
-        shocks = Filter(factors.T).convolve(weights).T
-        if not panel.is_balanced:
-            errors += ~panel.mask * (loadings @ _period_step(errors, loadings, panel.mask).T)
-        errors += loadings @ (shocks - span @ (span.T @ shocks)).T
-    shocks, loadings = principal_components(errors, options.n_factors)
-
-    # A unit pulls the factors towards itself by its leverage, which shrinks its residuals.
-    leverage = squares(orthonormalise(loadings)[0])
-    left = squares((errors - loadings @ shocks.T) * panel.mask)
-    variance = left / (sample.lengths - fit.rank) / np.maximum(1 - leverage, 0.01)
-    levels = Filter(shocks.T).convolve(impulse_response(theta, panel.n_periods)).T
-    return levels, scales * np.sqrt(np.maximum(variance, 1e-12 * variance.max()))
-
-
-def _period_step(errors: Floats, loadings: Floats, mask: Booleans) -> Floats:
-    """Regress each period's residuals on the loadings, (T, r), to fill the empty cells better.
-
-    One average unit is added as damping, for periods that have few.
-    """
-    outer = loadings[:, :, None] * loadings[:, None, :]
-    grams = np.tensordot(mask.T.astype(float), outer, axes=1) + outer.mean(axis=0)
-    return np.einsum("tab,tb->ta", invert_gram(grams), errors.T @ loadings)
 
 
 def likelihood_terms(

@@ -39,6 +39,7 @@ class MemoryOptions:
     mean_group: bool
     max_iter: int = MAX_ITER
     initial_shock: bool = False  # "css" integrates out each unit's first shock
+    factor_method: str = "least-squares"  # or "robust"
 
     @property
     def dynamic_names(self) -> tuple[str, ...]:

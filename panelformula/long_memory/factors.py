@@ -1,0 +1,90 @@
+"""The factors of a long-memory panel, from its whitened errors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from panelformula.long_memory.arfima import filter_units, impulse_response, whitening_weights
+from panelformula.long_memory.sample import MemoryOptions, MemorySample
+from panelformula.numerics.arrays import Booleans, Floats, invert_gram
+from panelformula.numerics.components import normalise_factors, principal_components
+from panelformula.numerics.factor_likelihood import FactorLikelihood
+from panelformula.numerics.fractional import Filter
+from panelformula.numerics.projection import orthonormalise
+from panelformula.numerics.unit_regressions import regress_units, squares
+
+_ROBUST_TOLERANCE = 1e-4
+
+
+def update_factors(
+    sample: MemorySample,
+    variables: Floats,
+    factors: Floats,
+    scales: Floats,
+    theta: Floats,
+    options: MemoryOptions,
+) -> tuple[Floats, Floats]:
+    """Return the factors of the whitened, scaled errors, in levels; and the units' new scales."""
+    panel, count = sample.panel, factors.shape[1]
+    is_robust = options.factor_method == "robust"
+    weights = whitening_weights(theta, panel.n_periods)
+    stacked = np.concatenate([variables, sample.basis(factors, constant=True)])
+    whitened = filter_units(stacked, weights[:, : sample.mask.shape[1]], sample.mask)
+    fit = regress_units(whitened[:1], whitened[1:])
+    errors = sample.to_calendar(fit.resid[0]) / scales[:, None]
+    if count:
+        loadings = fit.coefs[:, -count:, 0] / scales[:, None]
+        fixed = np.vstack([np.ones(panel.n_periods), sample.common(factors[:, :0]).T])
+        span, _ = orthonormalise(Filter(fixed).convolve(weights).T)
+        shocks = Filter(factors.T).convolve(weights).T
+        if not (panel.is_balanced or is_robust):
+            errors += ~panel.mask * (loadings @ _period_step(errors, loadings, panel.mask).T)
+        errors += loadings @ (shocks - span @ (span.T @ shocks)).T
+    response = impulse_response(theta, panel.n_periods)
+    if is_robust:
+        # The likelihood has scales of its own.
+        return Filter(_robust_shocks(errors, panel.mask, options).T).convolve(response).T, scales
+    shocks, loadings = principal_components(errors, options.n_factors)
+
+    # A unit pulls the factors towards itself by its leverage, which shrinks its residuals.
+    leverage = squares(orthonormalise(loadings)[0])
+    left = squares((errors - loadings @ shocks.T) * panel.mask)
+    variance = left / (sample.lengths - fit.rank) / np.maximum(1 - leverage, 0.01)
+    levels = Filter(shocks.T).convolve(response).T
+    return levels, scales * np.sqrt(np.maximum(variance, 1e-12 * variance.max()))
+
+
+def _robust_shocks(errors: Floats, mask: Booleans, options: MemoryOptions) -> Floats:
+    """Return the (T, r) factors of the likelihood with t errors and shrunk loadings."""
+    no_regressors, no_series = np.empty((0, *mask.shape)), np.empty((mask.shape[1], 0))
+    likelihood = FactorLikelihood(
+        errors * mask, no_regressors, mask, no_series, False, options.n_factors
+    )
+    fit, _ = likelihood.maximise([np.empty(0)], options.max_iter, _ROBUST_TOLERANCE)
+    return normalise_factors(fit.factors, fit.loadings)[0]
+
+
+def _period_step(errors: Floats, loadings: Floats, mask: Booleans) -> Floats:
+    """Regress each period's residuals on the loadings, (T, r), to fill the empty cells better.
+
+    One average unit is added as damping, for periods that have few.
+    """
+    outer = loadings[:, :, None] * loadings[:, None, :]
+    grams = np.tensordot(mask.T.astype(float), outer, axes=1) + outer.mean(axis=0)
+    return np.einsum("tab,tb->ta", invert_gram(grams), errors.T @ loadings)
+
+
+def final_factors(sample: MemorySample, factors: Floats) -> Floats:
+    """Remove what moves with the observed series, centre, and rotate to F'F/T = I.
+
+    The removal leaves the fit as it is, but not the units' coefficients on those series. It is
+    made in first differences: after whitening by a low memory, the regression of a persistent
+    factor on them would be spurious.
+    """
+    if sample.observed.size and factors.size:
+        known = sample.common(factors[:, :0])
+        changes = np.diff(known, axis=0)
+        slopes = invert_gram(changes.T @ changes) @ changes.T @ np.diff(factors, axis=0)
+        factors = factors - known @ slopes
+    basis, triangle = np.linalg.qr(factors - factors.mean(axis=0))
+    return basis * np.where(np.diag(triangle) < 0, -1, 1) * np.sqrt(len(factors))
