@@ -18,8 +18,9 @@ from panelformula.long_memory.arfima import (
 from panelformula.long_memory.factors import final_factors, update_factors
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
 from panelformula.long_memory.search import Deviance, Dynamics
-from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks, invert_gram
-from panelformula.numerics.fractional import Filter
+from panelformula.long_memory.slopes import fit_slopes
+from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks, combine, invert_gram
+from panelformula.numerics.fractional import Filter, fractional_weights
 from panelformula.numerics.unit_regressions import mix_units, regress_units, squares
 
 # The rounds stop when θ moves by less than this over √nobs: a small share of its standard error.
@@ -94,16 +95,17 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     the residuals, which is what biases the conditional sum of squares.
     """
     panel, variables = sample.panel, sample.variables()
-    factors = np.empty((panel.n_periods, 0))
+    factors, is_robust = np.empty((panel.n_periods, 0)), options.factor_method == "robust"
     # Unscaled, one volatile unit would be taken for the factor.
-    series, df = _orthogonal_differences(sample, variables, factors)
+    series, df = orthogonal_differences(sample, variables, factors)
     scales = np.sqrt(squares(series[0]) / df)
     theta, settled = np.eye(1, options.ar + 1), False
     for completed in range(options.max_iter):
         for _ in range(_STEPS_PER_ROUND if options.n_factors else 0):
-            factors, fresh = update_factors(sample, variables, factors, scales, theta, options)
+            own = _net_of_slopes(sample, factors, options) if is_robust else variables
+            factors, fresh = update_factors(sample, own, factors, scales, theta, options)
             scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
-        series, df = _orthogonal_differences(sample, variables, factors)
+        series, df = orthogonal_differences(sample, variables, factors)
         deviance = Deviance.of(series, sample.mask, 1, df, options)
         pooled = deviance.minimise(pooled=True)
         change, theta = np.abs(pooled.theta - theta).max(), pooled.theta
@@ -114,6 +116,19 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     names = [f"factor{number + 1}" for number in range(options.n_factors)]
     proxies = pd.DataFrame(final_factors(sample, factors), panel.time.labels, names)
     return replace(_restricted_fit(sample, series, deviance, pooled), proxies=proxies)
+
+
+def _net_of_slopes(sample: MemorySample, factors: Floats, options: MemoryOptions) -> Floats:
+    """Return y − x'β as (1, N, L), with the slopes that are found given averages and factors.
+
+    Slopes that were free in the search for factors could absorb a factor that drives x.
+    """
+    variables = sample.variables()
+    if len(variables) == 1:
+        return variables
+    weights = fractional_weights(np.array([options.prewhiten]), sample.mask.shape[1])
+    fit = fit_slopes(sample, weights, np.hstack([sample.averages.to_numpy(), factors]))
+    return variables[:1] - combine(variables[1:], fit.units if options.mean_group else fit.pooled)
 
 
 def _restricted_fit(
@@ -135,7 +150,7 @@ def _restricted_fit(
     return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, sample.averages)
 
 
-def _orthogonal_differences(
+def orthogonal_differences(
     sample: MemorySample, variables: Floats, factors: Floats
 ) -> tuple[Floats, Integers]:
     """Return the response net of its regressors, then an orthonormal basis of these; and the df.

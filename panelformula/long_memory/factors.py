@@ -4,9 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from panelformula.estimators.factor_strength import FactorStrength
 from panelformula.long_memory.arfima import filter_units, impulse_response, whitening_weights
+from panelformula.long_memory.estimate import MemoryEstimate
+from panelformula.long_memory.residuals import fitted_sample, innovations, own_dynamics
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
-from panelformula.numerics.arrays import Booleans, Floats, invert_gram
+from panelformula.numerics.arrays import (
+    Booleans,
+    Floats,
+    inverse_root,
+    invert_gram,
+    unit_cross_products,
+)
 from panelformula.numerics.components import normalise_factors, principal_components
 from panelformula.numerics.factor_likelihood import FactorLikelihood
 from panelformula.numerics.fractional import Filter
@@ -14,6 +23,10 @@ from panelformula.numerics.projection import orthonormalise
 from panelformula.numerics.unit_regressions import regress_units, squares
 
 _ROBUST_TOLERANCE = 1e-4
+#: Least squares has failed if a unit sees less than this share of a factor's variance, or if one
+#: unit among many has this leverage, and so is a factor by itself.
+_LOW_EXPOSURE, _SOLE_LEVERAGE = 0.05, 0.9
+_UNITS_PER_FACTOR, _SHARED = 8, 0.2
 
 
 def update_factors(
@@ -88,3 +101,52 @@ def final_factors(sample: MemorySample, factors: Floats) -> Floats:
         factors = factors - known @ slopes
     basis, triangle = np.linalg.qr(factors - factors.mean(axis=0))
     return basis * np.where(np.diag(triangle) < 0, -1, 1) * np.sqrt(len(factors))
+
+
+def factor_strength(estimate: MemoryEstimate) -> FactorStrength:
+    """Split each unit's whitened errors among the factors; in levels, any trend would explain."""
+    shocks, loadings, factors, mask = _whitened_parts(estimate)
+    values = shocks + loadings @ factors.T
+    return FactorStrength.measure(values, mask, factors[:, :0], factors, scaled=True)
+
+
+def least_squares_fault(estimate: MemoryEstimate) -> str | None:
+    """Say what has gone wrong with a fit's principal components, if anything."""
+    shocks, loadings, _, mask = _whitened_parts(estimate)
+    scales = np.sqrt(squares(shocks) / mask.sum(axis=1))
+    leverage = squares(orthonormalise(loadings / scales[:, None])[0])
+    # One very precise unit may also lead a factor that the others do share.
+    is_shared = factor_strength(estimate).table()["median_unit_share"].min() > _SHARED
+    is_wide = len(mask) >= _UNITS_PER_FACTOR * estimate.n_factors
+    if leverage.max() > _SOLE_LEVERAGE and is_wide and not is_shared:
+        return f"spends a factor on one unit, {estimate.panel.entities[leverage.argmax()]}"
+    if not estimate.panel.is_balanced and _least_exposure(estimate) < _LOW_EXPOSURE:
+        return "barely identifies some units' loadings"
+    return None
+
+
+def _least_exposure(estimate: MemoryEstimate) -> float:
+    """Return the least variance, over the whole sample's, that a unit sees in any mix of factors.
+
+    The factors are whitened, and net of the intercept and the other series with unit coefficients.
+    """
+    sample, count, length = fitted_sample(estimate), estimate.n_factors, estimate.panel.n_periods
+    weights = whitening_weights(np.median(own_dynamics(estimate), axis=0)[None], length)
+    nothing = sample.averages.to_numpy()
+    whole = np.vstack([np.ones(length), sample.common(nothing).T])[:, None]
+    grams = []
+    for basis, mask in (whole, whole[0] > 0), (sample.basis(nothing, constant=True), sample.mask):
+        basis = filter_units(basis, weights[:, : mask.shape[1]], mask)
+        net = regress_units(basis[-count:], basis[:-count]).resid
+        grams.append(unit_cross_products(net, net) / mask.sum(axis=1)[:, None, None])
+    root, _ = inverse_root(grams[0][0])
+    return float(np.linalg.eigvalsh(root.T @ grams[1] @ root).min())
+
+
+def _whitened_parts(estimate: MemoryEstimate) -> tuple[Floats, Floats, Floats, Booleans]:
+    """Return the shocks, the loadings, the filtered factors, and the cells after a unit's first."""
+    whitened, own = innovations(estimate), slice(-estimate.n_factors, None)
+    parts, mask = whitened.components, estimate.panel.mask.copy()
+    assert parts.factors is not None and parts.loadings is not None
+    mask[np.arange(len(mask)), mask.argmax(axis=1)] = False
+    return whitened.resid * mask, parts.loadings[:, own], parts.factors[:, own], mask

@@ -10,17 +10,17 @@ from typing import Any
 from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.inference.covariance import CovarianceOptions
+from panelformula.long_memory.hypotheses import allow_for_unequal_memories
 from panelformula.long_memory.inference import memory_covariance
-from panelformula.long_memory.regression import fit_memory_regression
+from panelformula.long_memory.regression import fit_choosing_factors, fit_memory_regression
 from panelformula.long_memory.results import LongMemoryResults
-from panelformula.long_memory.sample import MemoryOptions
+from panelformula.long_memory.sample import WIDEST_BOUNDS, MemoryOptions, default_bounds
 from panelformula.long_memory.system import fit_memory_system
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer, check_number
 from panelformula.numerics.interval_search import MAX_ITER, Bounds
 from panelformula.results.model import Endog, Exog, PanelModel
 
-_REML_BOUNDS = (-0.25, 1.75)
-_WIDEST_BOUNDS = (-1, 3)
+_FACTOR_METHODS = ("least-squares", "robust")
 _MAX_AR = 12
 _MIN_CLUSTERS = 5
 
@@ -37,12 +37,15 @@ class LongMemory(PanelModel):
     ----------
     endog, exog, intercept, freq
         See `PanelModel`. A regressor that is the same for all units is an observed common
-        factor: each unit has its own coefficient on it.
-    method : {"reml", "css"}, optional
+        factor: each unit has its own coefficient on it. The effect of one that is a common path
+        times each unit's exposure, such as a treatment dummy, comes from comparing the units.
+    method : {"reml", "css", "least-squares", "robust"}, optional
         The estimator of the memory. "css" is the thesis's conditional sum of squares after
         projection on cross-section averages, and the only one for a system. The default,
         "reml", is a restricted likelihood with estimated factors; its intervals still cover
-        when the memory is low or the factor is more persistent than the errors.
+        when the memory is low or the factor is more persistent than the errors. Its factors are
+        principal components, or those of the robust likelihood where these are ill defined;
+        "least-squares" and "robust" are "reml" with that choice made.
     ar : int
         The order of ψ, or of the system's vector autoregression; at most 12.
     n_factors : int
@@ -81,6 +84,8 @@ class LongMemory(PanelModel):
     {'x': 1.0, 'memory': 0.6}
     """
 
+    _factor_method: str | None = None
+
     def __init__(
         self,
         endog: Endog,
@@ -103,14 +108,16 @@ class LongMemory(PanelModel):
     ) -> None:
         if method is None:
             method = "css" if check_flag("system", system) else "reml"
+        if method in _FACTOR_METHODS:
+            self._factor_method, method = method, "reml"
         if str(n_factors) == "auto":
             raise PanelError(
                 "long_memory() needs n_factors as a number. To choose it, fit the differences: "
                 'diff(y) ~ 1 | fe(entity) | factors("auto").'
             )
-        prewhiten = check_number("prewhiten", prewhiten, 0, _WIDEST_BOUNDS[1] - 0.5)
+        prewhiten = check_number("prewhiten", prewhiten, 0, WIDEST_BOUNDS[1] - 0.5)
         self._options = MemoryOptions(
-            method=check_choice("method", method, ("reml", "css")),
+            method=check_choice("method", method, ("reml", "css", *_FACTOR_METHODS)),
             ar=check_integer("ar", ar),
             n_factors=check_integer("n_factors", n_factors),
             bounds=_read_bounds(bounds, method, prewhiten),
@@ -178,7 +185,8 @@ class LongMemory(PanelModel):
             Pooled fits take "clustered" (by entity; the default) or "unadjusted" (from the
             model's information, as in the thesis; the default with fewer than 5 + ``n_factors``
             units, and for "css" without regressors). Mean groups and systems take
-            "nonparametric". All take "bootstrap".
+            "nonparametric". All take "bootstrap". Left unset, it also widens the pooled memory's
+            error where the units' memories differ.
         small_sample : bool
             Apply the factor N/(N − 1) and use the t distribution, except with "unadjusted".
         replications : int, optional
@@ -200,23 +208,29 @@ class LongMemory(PanelModel):
         inference = CovarianceOptions(
             cov_type or default, small_sample, replications=replications, seed=seed, n_jobs=n_jobs
         ).checked(allowed, "this long-memory model", self._panel)
-        fit = fit_memory_system if options.system else fit_memory_regression
-        estimator = functools.partial(fit, options=options)
-        estimate = estimator(self._panel)
+        if options.system:
+            fit, estimate = fit_memory_system, fit_memory_system(self._panel, options)
+        else:
+            fit = fit_memory_regression
+            estimate = fit_choosing_factors(self._panel, options, self._factor_method)
+        estimator = functools.partial(fit, options=estimate.options)
         covariance = memory_covariance(estimate, inference, estimator, self._panel)
+        # With an autoregression, the units' own memories are too biased to compare with.
+        is_comparable = options.method == "reml" and not (options.mean_group or options.ar)
+        if cov_type is None and is_comparable and not is_narrow:
+            covariance = allow_for_unequal_memories(estimate, covariance)
         return self._deliver(LongMemoryResults(self, estimate, covariance, _estimator=estimator))
 
 
 def _read_bounds(bounds: Any, method: str, prewhiten: float) -> Bounds:
     if bounds is None:
-        low, high = _REML_BOUNDS if method == "reml" else (0.0, 1.5)
-        return low, min(high + max(prewhiten - 1, 0), _WIDEST_BOUNDS[1])
+        return default_bounds(method, prewhiten)
     if isinstance(bounds, list | tuple) and len(bounds) == 2:
         low, high = (check_number("Each of bounds", bound) for bound in bounds)
-        if _WIDEST_BOUNDS[0] <= low < high - 0.01 and high <= _WIDEST_BOUNDS[1]:
+        if WIDEST_BOUNDS[0] <= low < high - 0.01 and high <= WIDEST_BOUNDS[1]:
             return low, high
     raise PanelError(
-        f"bounds must be a pair (low, high) within {list(_WIDEST_BOUNDS)} and more than 0.01 "
+        f"bounds must be a pair (low, high) within {list(WIDEST_BOUNDS)} and more than 0.01 "
         f"apart, such as (0, 1.5), not {bounds!r}."
     )
 

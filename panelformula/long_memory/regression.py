@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from panelformula.data.panel import PanelData
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Note
-from panelformula.long_memory.arfima import filter_units, impulse_response, whitening_weights
+from panelformula.long_memory.arfima import whitening_weights
 from panelformula.long_memory.dynamics import MemoryFit, fit_css, fit_reml
 from panelformula.long_memory.estimate import (
     MemoryEstimate,
@@ -22,51 +22,38 @@ from panelformula.long_memory.estimate import (
     unit_search_notes,
 )
 from panelformula.long_memory.exposure import with_exposures
+from panelformula.long_memory.factors import factor_strength, least_squares_fault
 from panelformula.long_memory.sample import MemoryOptions, MemorySample, prepare_sample
+from panelformula.long_memory.slopes import Slopes, fit_slopes, slope_meat
 from panelformula.numerics.arrays import (
-    Booleans,
     Floats,
-    Integers,
-    combine,
-    invert_gram,
-    unit_cross_products,
 )
-from panelformula.numerics.fractional import Filter, fractional_weights
-from panelformula.numerics.unit_regressions import regress_units, squares
+from panelformula.numerics.fractional import fractional_weights
+from panelformula.numerics.unit_regressions import squares
 
-
-@dataclass(frozen=True, eq=False)
-class _Slopes:
-    """Least squares on the variables after a filter and the projection off their averages."""
-
-    weights: Floats  # of the filter, (1, L) or (N, L)
-    net: Floats  # (K + 1, N, L): the response, then the regressors
-    df: Integers
-    units: Floats  # (N, K)
-    identified: Booleans
-    unit_bread: Floats
-    pooled: Floats  # (K,)
-    bread: Floats
-
-    def resid(self, slopes: Floats) -> Floats:
-        return self.net[0] - combine(self.net[1:], slopes)
+_MIN_UNITS, _SIGNIFICANT = 10, 2.5
 
 
 def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEstimate:
     """Estimate the slopes after prewhitening and projection, and the memory of the errors."""
     sample = prepare_sample(panel, options)
     length, size = sample.mask.shape[1], len(sample.panel.terms)
-    first = slopes = _fit_slopes(sample, fractional_weights(np.array([options.prewhiten]), length))
+    first = slopes = fit_slopes(sample, fractional_weights(np.array([options.prewhiten]), length))
     memory = (
         fit_reml(sample, options)
         if options.method == "reml"
         else _css(sample, first, first, options)
     )
+    proxies = sample.averages.to_numpy()
+    if options.factor_method == "robust":
+        proxies = np.hstack([proxies, memory.proxies.to_numpy()])
+        slopes = fit_slopes(sample, first.weights, proxies)
     if options.gls:
-        slopes = _fit_slopes(sample, whitening_weights(_reported_theta(memory, options), length))
+        weights = whitening_weights(_reported_theta(memory, options), length)
+        slopes = fit_slopes(sample, weights, proxies)
         memory = memory if options.method == "reml" else _css(sample, first, slopes, options)
 
-    meat = _slope_meat(slopes, memory.units.theta, sample.mask)
+    meat = slope_meat(slopes, memory.units.theta, sample.mask)
     unit_params = np.hstack([slopes.units, memory.units.theta])
     unit_cov = np.zeros((*unit_params.shape, unit_params.shape[1]))
     unit_cov[:, :size, :size] = slopes.unit_bread @ meat @ slopes.unit_bread
@@ -85,8 +72,7 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         (params, influence), model_cov = average_units(unit_params), None
     else:
         params = np.append(slopes.pooled, memory.pooled.theta)
-        scores = np.einsum("knt,nt->nk", slopes.net[1:], slopes.resid(slopes.pooled))
-        influence = np.hstack([scores @ slopes.bread, memory.influence])
+        influence = np.hstack([slopes.influence(), memory.influence])
         # Projection on the averages leaves the units' residuals only N − 1 dimensions.
         total = meat.sum(axis=0) * len(meat) / (len(meat) - (options.n_factors > 0))
         model_cov = block_diag(slopes.bread @ total @ slopes.bread, memory.cov)
@@ -105,6 +91,7 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         else "factors"
         if options.method == "reml"
         else "cce",
+        robust_factors=options.factor_method == "robust",
         converged=converged,
         notes=notes + unit_search_notes(flags, options, loud=options.mean_group),
         options=options,
@@ -115,50 +102,60 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
     return with_exposures(estimate, sample)
 
 
+def fit_choosing_factors(
+    panel: PanelData, options: MemoryOptions, factor_method: str | None
+) -> MemoryEstimate:
+    """Fit with the named factors, or with least-squares ones unless they are ill defined.
+
+    The estimate's options record the choice, so that refits on resamples do not make it again.
+    """
+    method = factor_method if factor_method and options.n_factors else "least-squares"
+    estimate = fit_memory_regression(panel, replace(options, factor_method=method))
+    if not estimate.n_factors:
+        return estimate
+    if factor_method is None:
+        estimate = _robust_if_needed(panel, estimate)
+    remedy = "Try fewer factors" + ("." if estimate.robust_factors else ', or method="robust".')
+    notes = factor_strength(estimate).notes(estimate.panel.entities, remedy)
+    return replace(estimate, notes=estimate.notes + notes)
+
+
+def _robust_if_needed(panel: PanelData, estimate: MemoryEstimate) -> MemoryEstimate:
+    """Replace a least-squares fit whose factors are ill defined, or remain in its slopes.
+
+    The averages miss one of several factors if y and x load on them in the same proportions.
+    The robust fit projects on its factors too, which then moves the slopes by more than chance.
+    """
+    fault, size = least_squares_fault(estimate), len(estimate.panel.terms)
+    may_miss = size and estimate.n_factors > 1 and estimate.panel.n_entities >= _MIN_UNITS
+    if not (fault or may_miss):
+        return estimate
+    robust = fit_memory_regression(panel, replace(estimate.options, factor_method="robust"))
+    if not fault and robust.names == estimate.names:
+        chance = _SIGNIFICANT**2 * squares((estimate.influence - robust.influence).T)
+        limit = np.maximum(squares(estimate.influence.T), chance)
+        if ((estimate.params - robust.params) ** 2 > limit)[:size].any():
+            fault = "leaves in the slopes a factor that the cross-section averages do not span"
+    if not fault:
+        return estimate
+    text = (
+        f"The factors come from the robust fit, because on this panel least squares {fault}. "
+        'method="least-squares" forces least squares.'
+    )
+    return replace(robust, notes=(Note(text), *robust.notes))
+
+
 def _reported_theta(memory: MemoryFit, options: MemoryOptions) -> Floats:
     """Return the θ that goes with the reported slopes: each unit's own, or the pooled one."""
     return (memory.units if options.mean_group else memory.pooled).theta
 
 
 def _css(
-    sample: MemorySample, prewhitened: _Slopes, slopes: _Slopes, options: MemoryOptions
+    sample: MemorySample, prewhitened: Slopes, slopes: Slopes, options: MemoryOptions
 ) -> MemoryFit:
     return fit_css(
         sample, prewhitened.resid(slopes.pooled), prewhitened.resid(slopes.units), options
     )
-
-
-def _fit_slopes(sample: MemorySample, weights: Floats) -> _Slopes:
-    net, df = sample.defactored(weights)
-    fit = regress_units(net[:1], net[1:])
-    moments = unit_cross_products(net[1:], net).sum(axis=0)
-    bread = invert_gram(moments[:, 1:])
-    return _Slopes(
-        weights,
-        net,
-        df - fit.rank,
-        fit.coefs[..., 0],
-        fit.rank == len(bread),
-        fit.inverse,
-        bread @ moments[:, 0],
-        bread,
-    )
-
-
-def _slope_meat(slopes: _Slopes, theta: Floats, mask: Booleans) -> Floats:
-    """Return σ_i² X_i'ΨΨ'X_i, where Ψ turns the unit's shocks into its filtered errors.
-
-    It estimates the middle of the covariance in Theorem 5, for which the thesis has no estimator.
-    """
-    x, counts = slopes.net[1:], mask.sum(axis=1)
-    if len(x) == 0:
-        return np.empty((len(mask), 0, 0))
-    psi = Filter(impulse_response(theta, mask.shape[1])).convolve(slopes.weights)
-    # Ψ'X is X filtered backwards in time.
-    spread = filter_units(x[..., ::-1], psi, mask[:, ::-1])
-    gain = (np.cumsum(psi**2, axis=1) * mask).sum(axis=1) / counts
-    variance = squares(slopes.resid(slopes.units)) / (slopes.df * gain)
-    return variance[:, None, None] * unit_cross_products(spread, spread)
 
 
 def _method_notes(n_regressors: int, options: MemoryOptions) -> tuple[Note, ...]:
@@ -180,7 +177,7 @@ def _method_notes(n_regressors: int, options: MemoryOptions) -> tuple[Note, ...]
             "memories, and their mean, are biased down and their intervals cover too little."
         )
         notes.append(Note(text, InferenceWarning if options.mean_group else None))
-    if 0 < n_regressors < options.n_factors - 1:
+    if 0 < n_regressors < options.n_factors - 1 and options.factor_method != "robust":
         text = (
             f"The slopes rest on {n_regressors + 1} cross-section averages, which cannot span "
             f"{options.n_factors} factors. They are biased if the loadings of the response and "

@@ -14,7 +14,9 @@ from panelformula.errors import InferenceWarning, PanelError, warn
 from panelformula.estimators.estimate import Note
 from panelformula.long_memory.cointegration import AR_CAVEAT, memory_gap_test
 from panelformula.long_memory.common_regressors import common_errors
+from panelformula.long_memory.diagnosed import MemoryTests
 from panelformula.long_memory.estimate import MemoryEstimate
+from panelformula.long_memory.factors import factor_strength
 from panelformula.long_memory.inference import (
     factor_memory,
     fit_without_initial_bias,
@@ -34,7 +36,7 @@ _CORRECTIONS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LongMemoryResults(RegressionResults):
+class LongMemoryResults(MemoryTests, RegressionResults):
     """A fitted `LongMemory` model.
 
     Attributes
@@ -147,6 +149,17 @@ class LongMemoryResults(RegressionResults):
         return estimate.autoregression or self._estimator(self.model._panel).autoregression  # type: ignore[attr-defined]
 
     @property
+    def factor_strength(self) -> pd.DataFrame:
+        """How much of the whitened errors each factor explains, and how many units carry it.
+
+        ``share_explained`` is for the whole panel, and ``median_unit_share`` for the typical unit.
+        ``effective_units`` is (Σc_i)²/Σc_i², where c_i is the share explained in unit i.
+        """
+        if not self.n_factors:
+            raise AttributeError('This fit has no estimated factors; they come with method="reml".')
+        return factor_strength(self._estimate).table()
+
+    @property
     def factor_memory(self) -> pd.Series:
         """The common factor's ``memory`` and its ``std_error``.
 
@@ -206,7 +219,7 @@ class LongMemoryResults(RegressionResults):
         covariance = memory_covariance(estimate, self._covariance.options, refit, self.model._panel)
         return self._after_correction(_CORRECTIONS[method], estimate, covariance)
 
-    def long_run(self) -> NoReturn:
+    def long_run(self, method: str | None = None) -> NoReturn:
         """Not defined: a long-memory model has no lagged dependent variable."""
         raise PanelError(
             "A long-memory model has no lagged dependent variable, so each slope is already the "
@@ -252,8 +265,10 @@ class LongMemoryResults(RegressionResults):
         if options.n_factors:
             facts["Common shocks"] = "cross-section averages"
             if estimate.n_factors:
+                kind = "robust" if estimate.robust_factors else "estimated"
                 slopes = "; cross-section averages for the slopes" if estimate.panel.terms else ""
-                facts["Common shocks"] = f"{estimate.n_factors} estimated factor(s){slopes}"
+                slopes += " too" if slopes and estimate.robust_factors else ""
+                facts["Common shocks"] = f"{estimate.n_factors} {kind} factor(s){slopes}"
             memory, error = self.factor_memory
             facts["Factor memory"] = f"{memory:.3f} (std err {error:.3f}; exact local Whittle)"
         if estimate.panel.terms or options.method == "css":
@@ -277,8 +292,11 @@ class LongMemoryResults(RegressionResults):
             "lower quartile": units.quantile(0.25),
             "upper quartile": units.quantile(0.75),
         }
-        if common.empty:
-            return [pd.DataFrame(table)]
-        common["pvalue"] = common["pvalue"].map(format_pvalue)
-        common.columns = pd.Index(["mean coef", "std err", "P>|t|", "[0.025", "0.975]"])
-        return [common.rename_axis("Common regressors"), pd.DataFrame(table)]
+        tables = [pd.DataFrame(table)]
+        if len(common):
+            common["pvalue"] = common["pvalue"].map(format_pvalue)
+            common.columns = pd.Index(["mean coef", "std err", "P>|t|", "[0.025", "0.975]"])
+            tables.insert(0, common.rename_axis("Common regressors"))
+        if self.n_factors:
+            tables.append(self.factor_strength.round({"effective_units": 1}))
+        return tables

@@ -17,6 +17,7 @@ from panelformula.numerics.arrays import Booleans, Floats, Integers
 from panelformula.numerics.interval_search import MAX_ITER, Bounds
 from panelformula.numerics.unit_regressions import regress_units, squares
 
+WIDEST_BOUNDS = (-1, 3)
 _SPARE = 3  # observations that a unit needs beyond its own parameters
 
 
@@ -114,11 +115,18 @@ class MemorySample:
         """Return the first differences of (..., N, L) series that are zero before they start."""
         return np.diff(levels, prepend=0) * self.mask
 
-    def defactored(self, weights: Floats) -> tuple[Floats, Integers]:
-        """Filter the variables and project them off the filtered averages; count what is left."""
-        basis = filter_units(self.basis(self.averages.to_numpy()), weights, self.mask)
+    def defactored(self, weights: Floats, proxies: Floats | None = None) -> tuple[Floats, Integers]:
+        """Filter the variables, project off the averages or other proxies, and count the rest."""
+        proxies = self.averages.to_numpy() if proxies is None else proxies
+        basis = filter_units(self.basis(proxies), weights, self.mask)
         fit = regress_units(filter_units(self.variables(), weights, self.mask), basis)
         return fit.resid, self.lengths - 1 - fit.rank
+
+
+def default_bounds(method: str, prewhiten: float) -> Bounds:
+    """Return the memories that a method searches; the upper end rises with the prewhitening."""
+    low, high = (-0.25, 1.75) if method == "reml" else (0.0, 1.5)
+    return low, min(high + max(prewhiten - 1, 0), WIDEST_BOUNDS[1])
 
 
 def prepare_sample(panel: PanelData, options: MemoryOptions) -> MemorySample:

@@ -16,6 +16,7 @@ from panelformula.data.variables import Variables
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import DataError, DataWarning, EstimationError, PanelError, list_some
 from panelformula.estimators.estimate import Note
+from panelformula.inference.covariance import Covariance
 from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Floats
 from panelformula.portfolio.covariance import BINDING
@@ -101,7 +102,7 @@ class PortfolioResults(PanelResults):
     def _unit_estimates(self) -> tuple[Floats, Floats]:
         raise AttributeError(_NO_REGRESSION)
 
-    def _restrict(self, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
+    def _restrict(self, r_matrix: Any) -> tuple[Floats, Floats, Covariance]:
         if self._estimate.binding:
             raise EstimationError(BINDING)
         return super()._restrict(r_matrix)

@@ -234,3 +234,20 @@ def test_methods_that_do_not_apply_say_why(data):
         results.test_cointegration()
     with pytest.raises(pfm.PanelError, match="not valid"):
         results.model.fit("driscoll-kraay")
+    with pytest.raises(pfm.PanelError, match="no lagged dependent variable"):
+        results.long_run()
+    assert not hasattr(results, "unit_var_params")
+
+
+@pytest.mark.parametrize("clause", ["", " | mean_group()"])
+@pytest.mark.parametrize("memory", [0.0, 0.3])
+def test_corrected_unit_memories_are_right_near_zero(clause, memory):
+    data = pfm.simulate.ergemen_velasco(200, 80, memory=memory, n_factors=0)
+    results = fit(f"y ~ 1 | long_memory(method='css', n_factors=0, bounds=(-0.5, 1)){clause}", data)
+    assert results.unit_params["memory"].mean() > memory + 0.05
+    corrected = results.bias_corrected()
+    assert corrected.unit_params["memory"].mean() == pytest.approx(memory, abs=0.02)
+    assert corrected.unit_params["memory"].std() < 0.13
+    assert results.bias_corrected("likelihood").params["memory"] == pytest.approx(memory, abs=0.02)
+    with pytest.warns(pfm.InferenceWarning, match="out of bounds"):
+        results.bias_corrected("analytical")

@@ -185,6 +185,19 @@ def test_system_and_its_stacked_sandwich(lags):
     ours = results.unit_cov_params().loc[1]
     np.testing.assert_allclose(ours, influence @ influence.T * factor, rtol=1e-3, atol=1e-7)
 
+    if lags:
+
+        def matrix(point):
+            """B_11, B_12 and B_22, from the coefficients of (2.14)."""
+            _, rho, _, on_x_theta, on_y, _, phi, _ = point
+            return np.array([on_y, on_x_theta + rho * phi, phi])
+
+        np.testing.assert_allclose(results.unit_var_params.loc[1], matrix(point), atol=1e-4)
+        gradient = np.array([(matrix(point + h) - matrix(point - h)) / 2e-6 for h in steps]).T
+        terms = gradient @ np.linalg.solve(jacobian, own * shocks(point)[equation])
+        expected = np.sqrt((terms**2).sum(axis=1) * factor)
+        np.testing.assert_allclose(results.unit_var_bse.loc[1], expected, rtol=2e-3)
+
 
 def test_newton_step_and_common_orders():
     data = pfm.simulate.ergemen_system(5, 121)

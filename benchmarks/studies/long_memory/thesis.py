@@ -49,7 +49,7 @@ def unit_coverage(results, name, truth):
 
 def css_and_corrected(data):
     results = fit(data, "method='css'")
-    return {"css": results, "corrected": results.bias_corrected()}
+    return {"css": results, "corrected": results.bias_corrected("analytical")}
 
 
 @study("Ergemen (2015), Tables 1.1 and 1.2: pooled memory", 1000)
@@ -156,7 +156,8 @@ def ergemen_slopes(replications, n_jobs):
 
 def default_intervals(data, options):
     """Without GLS, the mean group is the average of a pooled fit's unit estimates."""
-    results, truth = fit(data, options), data.attrs["params"]
+    formula = f"y ~ {'x' if 'x' in data else 1} | long_memory(method='least-squares', {options})"
+    results, truth = pfm.panel(formula, data).fit("clustered"), data.attrs["params"]
     units = results.unit_params
     margin = special.stdtrit(len(units) - 1, 0.975) * units.sem()
     found = {
@@ -194,18 +195,20 @@ def coverage_rows(cells, replications, n_jobs):
     return pd.DataFrame(rows)
 
 
-@study("Coverage of the default memory estimator", 500)
+@study("Coverage of the restricted likelihood's memory", 500)
 def memory_coverage(replications, n_jobs):
     """Coverage (%) of 95% intervals for the memory in `y ~ 1 | long_memory()`.
 
     The design is that of Table 1.1, with N = 20, T = 100, δ = 0.6 and ϱ = 1 unless the row says
     otherwise. Pooled and mean-group figures have a simulation error of about 1 point. The
     level holds for every δ and ϱ, with heavy tails, unequal variances and ragged ends, and with
-    a factor too many. It slips in the smallest panel.
+    a factor too many. It slips in the smallest panel. This table and the next name
+    `method="least-squares"` and `cov_type="clustered"`, which the default leaves only for
+    ill-defined factors and unequal memories.
 
     A factor too few ruins it. If memories differ, the pooled estimate lies above their average,
-    so use `mean_group()`. With `ar=1` the pooled estimate is four times less precise, and the
-    unit and mean-group intervals fail; such mean groups warn.
+    which is why the default then widens its interval. With `ar=1` the pooled estimate is four
+    times less precise, and the unit and mean-group intervals fail; such mean groups warn.
     """
 
     def hard(n=20, periods=100, **design):

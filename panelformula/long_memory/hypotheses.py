@@ -1,0 +1,132 @@
+"""Tests of a long-memory fit: of its short-run dynamics, equal memories and equal slopes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.errors import EstimationError, InferenceWarning
+from panelformula.estimators.estimate import Estimate, Note
+from panelformula.inference.covariance import Covariance
+from panelformula.long_memory.arfima import filter_units, whitening_weights
+from panelformula.long_memory.dynamics import likelihood_terms, orthogonal_differences
+from panelformula.long_memory.estimate import MemoryEstimate
+from panelformula.long_memory.residuals import fitted_sample, own_dynamics, whitened_errors
+from panelformula.long_memory.search import Deviance
+from panelformula.long_memory.shared_paths import ROUNDING
+from panelformula.numerics.arrays import Floats, Integers, invert_gram
+from panelformula.numerics.fractional import log_difference
+from panelformula.numerics.unit_regressions import regress_units, squares
+
+_MIN_UNITS = 5
+#: The pooled interval is widened if equal memories are rejected at this level, and if the pooled
+#: estimate lies this many standard errors from the units' mean.
+_LEVEL, _GAP = 0.01, 0.5
+
+
+def serial_correlation_test(estimate: MemoryEstimate) -> HypothesisTest:
+    """Test ξ_{p+1} = 0 by the units' efficient scores, studentised across units.
+
+    Unequal memories bias the scores at the pooled θ, and overfitting biases those at the units'
+    own, the other way. So both are computed, and the statistic nearer zero counts.
+    """
+    # The residuals of N units span only N − r series.
+    order, free = estimate.options.ar, estimate.panel.n_entities - estimate.options.n_factors
+    if free < _MIN_UNITS:
+        raise EstimationError(
+            f"The test needs {_MIN_UNITS} more units than factors. Fit ar={order + 1} and read its "
+            "last coefficient."
+        )
+    series, df, deviance = _restricted_problem(estimate)
+    mask, statistics = fitted_sample(estimate).mask, [0.0]
+    for pooled in (True, False):
+        theta = np.pad(deviance.minimise(pooled=pooled).theta, ((0, 0), (0, 1)))
+        scores, information = likelihood_terms(series, mask, df, theta)
+        slopes = (invert_gram(information[:, :-1, :-1]) @ information[:, :-1, -1:])[..., 0]
+        efficient = np.einsum("nk,nk->n", scores[:, :-1], slopes) - scores[:, -1]
+        statistics.append(efficient.mean() / efficient.std(ddof=1) * np.sqrt(free))
+    statistic = float(np.median(statistics))
+    return HypothesisTest(
+        title="Serial correlation left by the fractional filter",
+        method="score",
+        statistic=statistic,
+        pvalue=float(2 * special.stdtr(free - 1, -abs(statistic))),
+        null=f"an autoregression of order {order} describes the errors' short run",
+        alternative=f"lag {order + 1} is needed, and without it the memory is biased",
+        distribution=f"t({free - 1})",
+        notes=("This test is not in Ergemen (2015). It allows the units' memories to differ.",),
+    )
+
+
+def equal_memory_test(estimate: MemoryEstimate) -> HypothesisTest:
+    """Test δ_i = δ by the units' scores at the pooled θ, each set against its own variance."""
+    n_units = estimate.panel.n_entities
+    if n_units < estimate.options.n_factors + 2:
+        raise EstimationError("Net of the common shocks, there are no two units to compare.")
+    series, df, deviance = _restricted_problem(estimate)
+    theta = deviance.minimise(pooled=True).theta
+    mask = fitted_sample(estimate).mask
+    scores, information = likelihood_terms(series, mask, df, theta)
+    # A unit's score varies more if its shocks are large in runs.
+    shocks = whitened_errors(estimate, theta)
+    past = log_difference(shocks) * mask
+    runs = squares(shocks * past) * mask.sum(axis=1) / (squares(shocks) * squares(past))
+    statistic = float(np.sum(scores[:, 0] ** 2 / (information[:, 0, 0] * np.maximum(runs, 1))))
+    return HypothesisTest(
+        title="Equal memory in all units",
+        method="score",
+        statistic=statistic,
+        pvalue=float(special.chdtrc(n_units - 1, statistic)),
+        null="all units' errors have the same memory",
+        alternative="the memories differ",
+        distribution=f"χ²({n_units - 1})",
+        details={"df": n_units - 1},
+        notes=("This test is not in Ergemen (2015).",),
+    )
+
+
+def allow_for_unequal_memories(estimate: MemoryEstimate, covariance: Covariance) -> Covariance:
+    """Add the squared gap between the pooled memory and the units' mean to its variance.
+
+    A unit loses more by too little differencing than by too much, so the pooled estimate of
+    unequal memories lies above their average.
+    """
+    place, matrix = estimate.names.index("memory"), covariance.matrix.copy()
+    average = estimate.unit_params[:, place].mean()
+    gap = estimate.params[place] - average
+    if gap**2 <= _GAP**2 * matrix[place, place] or equal_memory_test(estimate).pvalue > _LEVEL:
+        return covariance
+    matrix[place, place] += gap**2
+    text = (
+        f"The units' memories differ, and the pooled estimate is {gap:+.3f} from their average, "
+        f"{average:.3f}. Its standard error is widened by that gap; mean_group() estimates the "
+        "average itself."
+    )
+    label = f"{covariance.label}, widened for unequal memories"
+    notes = (*covariance.notes, Note(text, InferenceWarning))
+    return replace(covariance, matrix=matrix, label=label, notes=notes)
+
+
+def whitened_regression(estimate: MemoryEstimate) -> Estimate:
+    """Return the regression of y on x, both whitened and net of the effects and common series."""
+    sample, panel = fitted_sample(estimate), estimate.panel
+    weights = whitening_weights(own_dynamics(estimate), sample.mask.shape[1])
+    basis = sample.basis(sample.averages.to_numpy(), constant=True)
+    raw = filter_units(sample.variables(), weights, sample.mask)
+    net = regress_units(raw, filter_units(basis, weights, sample.mask)).resid
+    net *= (squares(net) > ROUNDING * squares(raw))[..., None]
+    grids = np.array([sample.to_calendar(series) for series in net])
+    panel = replace(panel, y=grids[0], x=grids[1:], common=None).keep_terms(
+        net[1:].any(axis=(1, 2))
+    )
+    return Estimate(panel=panel, names=panel.names, params=np.zeros(len(panel.x)), resid=grids[0])
+
+
+def _restricted_problem(estimate: MemoryEstimate) -> tuple[Floats, Integers, Deviance]:
+    """Return the series, degrees of freedom and deviance of the errors, given the common series."""
+    sample = fitted_sample(estimate)
+    series, df = orthogonal_differences(sample, sample.variables(), sample.averages.to_numpy())
+    return series, df, Deviance.of(series, sample.mask, 1, df, estimate.options)
