@@ -288,3 +288,40 @@ def mean_hausman_tests(replications, n_jobs):
         undefined = {"bai undefined": int(table.loc["bai", "undefined"]), "failed": failed}
         rows.append({"design": design, "errors": stress} | rates | undefined)
     return pd.DataFrame(rows)
+
+
+def ragged_with_constants(pattern, spread, seed):
+    """Draw a one-factor panel whose units have constants with standard deviation ``spread``."""
+    rng = np.random.default_rng(seed)
+    unit, time = np.divmod(np.arange(40 * 30), 30)
+    factor = rng.normal(size=30)[time]
+    x, errors = (
+        rng.normal(0, spread, 40)[unit] + rng.normal(1, 0.5, 40)[unit] * factor + noise
+        for noise in rng.normal(size=(2, len(unit)))
+    )
+    first, last = rng.integers(-10, 12, 40)[unit], rng.integers(21, 39, 40)[unit]
+    kept = rng.random(len(unit)) > 0.1 if pattern == "holes" else (first <= time) & (time <= last)
+    return pd.DataFrame({"unit": unit, "time": time, "x": x, "y": x + errors})[kept]
+
+
+@study("Cross-section averages on ragged panels", 400)
+def mean_ragged_cce(replications, n_jobs):
+    """Pooled CCE with plain and with balanced averages, for a slope of 1, N = 40 and T = 30. A
+    tenth of the cells are missing at random, or units enter and leave at their own dates. The
+    spread is the standard deviation of the units' constants, in those of the errors. "Warned" is
+    the share of the plain fits that point to `balance=True`.
+    """
+    rows = []
+    for pattern in ("holes", "entry and exit"):
+        for spread in (0, 3, 10):
+            draws = []
+            for seed in range(replications):
+                data, draw = ragged_with_constants(pattern, spread, seed), {}
+                with warnings.catch_warnings(record=True, action="always") as caught:
+                    for name, option in (("plain", ""), ("balanced", "balance=True")):
+                        fit = pfm.panel(f"y ~ x | cce({option})", data, "unit", "time").fit()
+                        low, high = fit.conf_int().loc["x"]
+                        draw |= {name: fit.params["x"], f"{name} coverage": low < 1 < high}
+                draws.append(draw | {"warned": any("balance=" in str(w.message) for w in caught)})
+            rows.append({"missing": pattern, "spread": spread, **pd.DataFrame(draws).mean()})
+    return pd.DataFrame(rows)

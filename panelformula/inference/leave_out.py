@@ -12,6 +12,7 @@ from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
 from panelformula.estimators.least_squares import fit_pooled
+from panelformula.estimators.screening import centre
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.moving_factors import MovingFactors
 from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram
@@ -73,7 +74,8 @@ def _least_squares_behind(estimate: Estimate) -> Estimate | None:
     panel = replace(mean.panel, common=None).without_intercept()
     series = effects.time_basis(panel, parts.factors)
     x = project(panel.x, panel.mask, series, effects.unit_basis(panel, parts.loadings)).resid
-    scores = Scores(x, mean.resid, invert_gram(cross_products(x, x)))
+    x, back = centre(panel, x)
+    scores = Scores(x, mean.resid, back @ invert_gram(cross_products(x, x)))
     return replace(
         mean, panel=panel, names=panel.names, components=parts, scores=scores, shocks="factors"
     )

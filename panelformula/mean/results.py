@@ -179,12 +179,13 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         Parameters
         ----------
-        cov_type : {"clustered", "nonparametric"}, optional
-            Their equation (25) or (24), as published. The default has the statistic (25), and a
-            p-value from a jackknife over groups of units, which holds its size on real panels.
+        cov_type : {"jackknife", "clustered", "nonparametric"}, optional
+            The default has their statistic (25), and a p-value from a jackknife over groups of
+            units, which holds its size on real panels. The others are (25) and (24) as published.
         n_factors : int or "auto", optional
             After a two-way fit: the factors of the rival, which has no intercept or effects.
-            The default is "auto". A fit with factors is its own rival.
+            The default is "auto", and with the jackknife the rival then keeps both effects and at
+            least one factor. A fit with factors is its own rival.
 
         Examples
         --------
@@ -217,8 +218,8 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         Parameters
         ----------
-        method : {"westerlund", "bai"}, optional
-            The first sets two-way fixed effects against pooled CCE (Westerlund 2019). The default
+        method : {"jackknife", "westerlund", "bai"}, optional
+            Westerlund (2019) sets two-way fixed effects against pooled CCE. The default
             has its statistic, and a p-value from a jackknife over groups of units. Bai's
             (2009) test, (16) in Kapetanios, Serlenga and Shin (2023), sets them against the
             fit with factors; it is often undefined, and warns.
