@@ -88,7 +88,7 @@ def choose_factors(
     net = within(panel, effects, reserve=largest + 1)
     whitener, costs = Whitener(RobustProblem(net, effects), max_iter), [0.0]
     while len(costs) <= largest + 1 and costs[-1] <= 0:
-        costs.append(whitener.cost_of_another(len(costs) - 1))
+        costs.append(whitener.cost_of_another(len(costs) - 1, largest))
     if costs[-1] > 0:
         count = len(costs) - 2
         note = Note(f"The whitened criterion chose {count} factor(s), and found no further one.")

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from panelformula.estimators.robust_factors import RobustProblem
-from panelformula.numerics.arrays import Booleans, Floats
+from panelformula.numerics.arrays import Booleans, Floats, combine
 from panelformula.numerics.components import principal_components, spectrum
 from panelformula.numerics.factor_likelihood import LikelihoodFit
 
@@ -27,18 +27,25 @@ class Whitener:
         self._problem, self._max_iter, self._mask = problem, max_iter, problem.panel.mask
         self._fits: dict[int, LikelihoodFit] = {}
 
-    def cost_of_another(self, count: int) -> float:
+    def cost_of_another(self, count: int, most: int) -> float:
         """Return the change in Bai and Ng's IC₂ from ``count`` factors to one more.
 
         The filter and the scales come from the errors of the smaller fit, which is the null
         hypothesis. The slopes come from the larger, since the smaller's would hide a factor
-        that moves the regressors too.
+        that moves the regressors too. Several such factors can hide each other, so before
+        refusing one we try the slopes of the largest fit too, which has ``most`` factors.
         """
-        null = self._fit(count)
-        if np.abs(null.resid).max() < _EXACT_FIT:
+        if np.abs(self._fit(count).resid).max() < _EXACT_FIT:
             return np.inf
-        larger = self._fit(count + 1)
-        grids = np.stack([null.resid, larger.resid, larger.common])
+        cost = self._cost(count, self._fit(count + 1).coefficients)
+        if cost > 0 and len(self._problem.x) and count + 1 < most:
+            return min(cost, self._cost(count, self._fit(most).coefficients))
+        return cost
+
+    def _cost(self, count: int, coefficients: Floats) -> float:
+        null, larger = self._fit(count), self._fit(count + 1)
+        errors = larger.resid + combine(self._problem.x, larger.coefficients - coefficients)
+        grids = np.stack([null.resid, errors, larger.common])
         (reference, errors, common), mask = self._filter(grids)
         # A fit's residuals understate the errors, most in the units that it leans on.
         leaned_on = np.sum(null.weights * null.resid**2, axis=1) / self._problem.panel.unit_counts

@@ -18,11 +18,11 @@ from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
-from panelformula.numerics.components import normalise_factors
+from panelformula.numerics.components import normalise_factors, principal_components
 from panelformula.numerics.factor_likelihood import FactorLikelihood, LikelihoodFit
 from panelformula.numerics.projection import orthonormalise, project
 
-_ROUGH_TOLERANCE = 2e-3
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 2e-3
 #: The search also starts with the intercept this many residual deviations up and down.
 _INTERCEPT_SHIFT = 2
 
@@ -58,9 +58,27 @@ class RobustProblem:
         likelihood = FactorLikelihood(
             self.y, self.x, self.panel.mask, self.series, self.effects.time, n_factors
         )
-        if rough:
-            return likelihood.maximise(self._starts[:1], max_iter, _ROUGH_TOLERANCE)
-        return likelihood.maximise(self._starts, max_iter)
+        starts = self._starts[:1] if rough else self._starts
+        if n_factors and self.panel.without_intercept().terms:
+            starts = [*starts, self._defactored_slopes(n_factors)]
+        return likelihood.maximise(starts, max_iter, _ROUGH_TOLERANCE if rough else _TOLERANCE)
+
+    def _defactored_slopes(self, n_factors: int) -> Floats:
+        """Return the slopes net of the principal components of the response and the regressors.
+
+        Where both load on the factors, the least-squares slopes take up the factors' part, and a
+        search from them can stay there.
+        """
+        values = np.concatenate([self.y[None], self.x])
+        sizes = np.linalg.norm(values, axis=2, keepdims=True)
+        stacked = (values / (sizes + 1e-8 * sizes.max(axis=1, keepdims=True))).reshape(
+            -1, self.panel.n_periods
+        )
+        basis = np.hstack([self.series, principal_components(stacked, n_factors)[0]])
+        net = project(values, self.panel.mask, basis).resid
+        moments = cross_products(net[1:], net)
+        # The ridge keeps a regressor that the components span at its least-squares slope.
+        return np.linalg.solve(moments[:, 1:] + 1e-3 * np.eye(len(self.x)), moments[:, 0])
 
 
 def fit_robust(
@@ -117,11 +135,15 @@ def fit_robust(
 def _first_step(problem: RobustProblem, fit: LikelihoodFit) -> tuple[Floats, FactorNoise]:
     """Return the normalised factors and their linear expansion.
 
-    The shrunk loadings order the factors, so that the first matters most to a typical unit.
+    The factors are ordered by the shrunk loadings, each relative to its unit's variation, so
+    that the first is the one that matters most to a typical unit.
     The expansion is in the likelihood's units of y, which the loadings' scale undoes.
     """
     panel, effects = problem.panel, problem.effects
-    factors, shrunk = normalise_factors(fit.factors, fit.loadings)
+    sizes = np.linalg.norm(fit.common * panel.mask + fit.resid, axis=1) / panel.unit_counts
+    sizes = sizes[:, None] + 0.1 * np.median(sizes) + 1e-300
+    factors, shrunk = normalise_factors(fit.factors, fit.loadings / sizes)
+    shrunk *= sizes
     traits = effects.unit_basis(panel, shrunk)
     weights, errors = fit.curvatures(), fit.weights * fit.resid
     x = project(problem.x, weights, effects.time_basis(panel, factors), traits).resid

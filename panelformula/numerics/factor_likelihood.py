@@ -22,7 +22,6 @@ DEGREES_OF_FREEDOM = 4
 _PRIOR_CELLS = 4
 #: An exact fit would have scales of zero; the response is scaled to be of size one.
 _LEAST_VARIANCE = 1e-12
-_TOLERANCE = 1e-6
 _TRIAL_CYCLES = 3
 #: The rounds raise the bound only nearly, so a leap may lose this much of it.
 _SLACK = 0.5
@@ -93,7 +92,7 @@ class FactorLikelihood:
     n_factors: int
 
     def maximise(
-        self, starts: list[Floats], max_cycles: int, tolerance: float = _TOLERANCE
+        self, starts: list[Floats], max_cycles: int, tolerance: float
     ) -> tuple[LikelihoodFit, bool]:
         """Try each start for the slopes briefly, and follow the best to its end."""
         best, *others = [self._start(coefficients) for coefficients in starts]

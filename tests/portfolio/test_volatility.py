@@ -165,3 +165,25 @@ def test_the_french_portfolios_tilt_to_value():
     spreads, market = table[["SMB", "HML"]], returns.mean(axis=1)
     hedged = spreads.mean() / 5 - spreads.apply(market.cov)
     np.testing.assert_allclose(results.params, np.linalg.solve(spreads.cov(), hedged), atol=0.15)
+
+
+def test_assets_that_list_late_leave_the_factors_in_order(stock_prices):
+    volatility = pfm.realized_volatility(stock_prices.pct_change()).loc[:"2008-08"]
+    complete = pfm.volatility_factors(volatility, 1).factors["factor1"]
+    for place in range(10):
+        volatility.iloc[: 24 + 12 * place, 10 + place] = np.nan
+    fitted = pfm.volatility_factors(volatility)
+    assert fitted.variance_explained.is_monotonic_decreasing
+    assert fitted.loadings.abs().max().max() < 1
+    assert fitted.factors["factor1"].corr(complete) > 0.95
+    assert fitted.factor_strength["effective_units"].iloc[0] > 10
+    forced = pfm.volatility_factors(volatility, method="least-squares")
+    assert forced.loadings.abs().max().max() > 2
+
+
+def test_a_week_without_trading_is_bridged(stock_prices):
+    returns = stock_prices.pct_change().loc["1999":"2003"]
+    for layout in (returns, returns.unstack()):
+        with pytest.warns(pfm.DataWarning, match="No asset has a volatility in 2001-09-10"):
+            fitted = pfm.volatility_factors(pfm.realized_volatility(layout, "W"), 1)
+        assert fitted.factors["factor1"].isna().sum() == 1
