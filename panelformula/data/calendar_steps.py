@@ -16,6 +16,8 @@ Rows: TypeAlias = tuple[Integers, Integers] | None
 TRADING = "trading"
 #: Weeks counted from 1 January, as in Stata. A year has 52, unless the data show a 53rd.
 NUMBERED_WEEK = "numbered week"
+#: Weeks from Monday to Sunday, even where the labels are spelt as Stata's.
+ISO_WEEK = "ISO week"
 #: Thirteen of these make a fiscal year; now and then one has a fifth week.
 FOUR_WEEKS = "four-week period"
 #: Periods of whole weeks end near the calendar's, on either side. The first days of a calendar
@@ -50,6 +52,7 @@ class Step(NamedTuple):
 
     size: float  # 0 if it is to be inferred
     unit: str  # "" for plain numbers
+    is_literal: bool = False  # the calendar's own unit, never a fiscal period or a numbered week
 
     @property
     def words(self) -> str:
@@ -187,7 +190,11 @@ def choose_clock(
         is_intraday = unit in _MICROSECONDS
     hour = _MICROSECONDS["h"]
     keeps_to_clock = np.ptp(shown - absolute) == hour < np.gcd.reduce(shown - shown.min())
-    return instants if is_intraday and not keeps_to_clock else local
+    if is_intraday:
+        return local if keeps_to_clock else instants
+    # London's midnight is 23:00 UTC in summer, and so falls on the day before.
+    is_midnight_in_utc = {0, 23 * hour} <= set(shown % _DAY) <= {0, 22 * hour, 23 * hour}
+    return local.ceil("D") if is_midnight_in_utc and (shown == absolute).all() else local
 
 
 def as_periods(dates: pd.DatetimeIndex, unit: str) -> pd.Index:

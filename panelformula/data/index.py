@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -222,8 +223,22 @@ def check_unique(index: PanelIndex) -> None:
     repeats = len(index.cells) - np.count_nonzero(seen)
     if repeats:
         first = int(np.argmax(pd.Series(index.cells).duplicated().to_numpy()))
+        hint = _clock_change_hint(index.time, index.cells[first] % index.shape[1])
         raise DataError(
             f"{repeats} row(s) repeat an (entity, time) pair, first {index.describe_row(first)}. "
             f"The time step was read as {index.time.step}. Drop or aggregate the duplicates, or "
-            "check entity=, time= and freq=."
+            f"check entity=, time= and freq=.{hint}"
         )
+
+
+def _clock_change_hint(axis: TimeAxis, period: int) -> str:
+    """Return advice if a repeated time has no zone, and lies where clocks are put back."""
+    label = str(axis.labels[period])
+    is_intraday = str(axis.freq).lstrip("0123456789") in ("h", "min", "s")
+    if not (is_intraday and re.search(r"[ T](0?[0-3]|23)(:\d\d){1,2}( ?AM)?$", label)):
+        return ""
+    return (
+        " Local clocks repeat an hour when daylight saving ends, and skip one when it starts. If "
+        "that is the cause, give the times their UTC offsets, or convert each entity's times with "
+        "pd.to_datetime(times).dt.tz_localize(zone, ambiguous='infer')."
+    )

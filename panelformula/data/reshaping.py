@@ -12,7 +12,12 @@ from panelformula.data.columns import as_frame
 from panelformula.data.files.cells import read_mixed_cells
 from panelformula.data.files.conventions import COMPOUND_KEY, split_compound_key
 from panelformula.data.index import require_column
-from panelformula.data.period_names import holds_dates, period_columns, refuse_unit_numbers
+from panelformula.data.period_names import (
+    holds_dates,
+    period_columns,
+    refuse_unit_numbers,
+    warn_of_marked_years,
+)
 from panelformula.errors import DataError, DataWarning, PanelError, list_some, warn
 
 _VALUE_NAMES = ("obs_value", "value")
@@ -87,7 +92,8 @@ def wide_to_panel(
         )
     if len(set(periods.values())) < len(periods) or not frame.columns.is_unique:
         raise DataError("Two columns have the same name or period; drop or rename one.")
-    refuse_unit_numbers((period for _, period in periods.values()), frame, entity)
+    refuse_unit_numbers((period for _, period in periods.values()), frame, entity, time)
+    warn_of_marked_years(name for name in names if name not in periods)
     frame = frame[frame[list(periods)].notna().any(axis=1) | frame[keys].notna().all(axis=1)]
     others = frame.drop(columns=list(periods))
     _check_keys(others, keys)

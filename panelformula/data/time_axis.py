@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.calendar_steps import (
+    ISO_WEEK,
     UNITS,
     Rows,
     Step,
@@ -69,7 +70,8 @@ def read_time_axis(
     within a month, quarter or year share that period.
     """
     step = None if freq is None else _parse_freq(freq)
-    size, unit = step or (1, None)
+    size, unit, is_literal = step or (1, None, False)
+    unit = ISO_WEEK if is_literal and unit == "W" else unit
     values = read_labels(labels, unit, size)
     if isinstance(values, pd.DatetimeIndex) and values.tz is not None:
         local = read_labels(labels, unit, size, local=True).tz_localize(None)
@@ -83,7 +85,7 @@ def read_time_axis(
         )
     if is_calendar:
         step = step or calendar_step(values, labels.name, rows)
-        step = step._replace(unit=adjust_unit(values, step.unit, rows))
+        step = step if is_literal else step._replace(unit=adjust_unit(values, step.unit, rows))
         ticks = calendar_ticks(values, step.unit)
     else:
         ticks = values.to_numpy()
@@ -102,6 +104,8 @@ def read_time_axis(
     else:
         shown = labels[first]
     resolved = f"{step.size}{step.unit}" if step.unit else step.size
+    if step.size == 1 and step.unit in ("Y", "Q", "M", "W") and not is_literal:
+        resolved = step.unit  # further dates may yet show the periods to be fiscal ones
     return TimeAxis(shown.rename(labels.name), distinct, step.words, resolved), periods
 
 
@@ -119,7 +123,7 @@ def _parse_freq(freq: Any) -> Step:
             "freq must be a positive number, or a calendar step such as 'Y', '5Y', 'Q', 'M', 'W', "
             f"'D', 'B' (weekdays), 'trading' or 'h', not {freq!r:.60}."
         )
-    return Step(int(found[1] or 1), _ALIASES[found[2]])
+    return Step(int(found[1] or 1), _ALIASES[found[2]], is_literal=bool(found[1]))
 
 
 def _count_steps(ticks: Floats, step: Step, labels: pd.Index) -> tuple[Integers, Step]:

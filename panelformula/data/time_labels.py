@@ -8,8 +8,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from panelformula.data.calendar_steps import ISO_WEEK, NUMBERED_WEEK
 from panelformula.data.date_spellings import MONTH_NAMES, MONTHS, Moment, match_fields, read_moment
-from panelformula.data.date_spellings import is_date as is_date
 from panelformula.data.value_labels import as_codes, is_labelled
 from panelformula.data.year_parts import (
     FIRST_YEAR,
@@ -119,7 +119,7 @@ def _read_text(
     if units == {"W"}:
         is_stata = all(_STATA_WEEK.fullmatch(label.strip()) for label in labels)
         weeks = np.array([int(found["part"]) for found in fields])
-        is_iso = unit != "numbered week" and (not is_stata or weeks.max() == 53)
+        is_iso = unit == ISO_WEEK or (unit != NUMBERED_WEEK and (not is_stata or 53 in weeks))
         return read_weeks(years, weeks, name, is_iso)
     if all(found.keys() == {"year", "month"} for found in fields):
         parts = dates.month.to_numpy(np.int64)
@@ -173,7 +173,7 @@ def _settle_day_order(
     """Choose between day first and month first, where one of them gives monthly dates."""
     for reading, other in (readings, readings[::-1]):
         if len({moment.start.day for moment in reading}) == 1:
-            if unit in ("D", "B", "W"):
+            if unit in ("D", "B", "W", ISO_WEEK, NUMBERED_WEEK):
                 return other
             if unit is not None or len({moment.start.year for moment in reading}) > 1:
                 return reading

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelformula.data.year_parts import FIRST_YEAR, LAST_YEAR
+
 
 class ValueLabel(str):
     """A category's text, which knows the number that it stands for.
@@ -59,7 +61,11 @@ def as_codes(values: Any) -> Any:
 
 
 def as_labels(new: pd.Series, old: pd.Series) -> pd.Series:
-    """Spell the codes in new rows as the labels of ``old``, if that is a labelled variable."""
+    """Spell new rows as ``old`` does: codes as their labels, and years as numbers or dates."""
+    if _are_years(old) and _are_new_years(new):
+        return new.dt.year
+    if _are_years(new) and _are_new_years(old):
+        return pd.to_datetime(new.astype(int).astype(str), format="%Y").astype(old.dtype)
     if not is_labelled(old) or new.dtype.kind not in "iuf":
         return new
     labels = {label.code: label for label in old.cat.categories}
@@ -68,6 +74,14 @@ def as_labels(new: pd.Series, old: pd.Series) -> pd.Series:
         for code in new.astype(float)
     ]
     return pd.Series(spelt, index=new.index, name=new.name, dtype=object)
+
+
+def _are_years(values: pd.Series) -> bool:
+    return values.dtype.kind == "i" and bool(values.between(FIRST_YEAR, LAST_YEAR).all())
+
+
+def _are_new_years(values: pd.Series) -> bool:
+    return pd.api.types.is_datetime64_dtype(values) and bool(values.dt.is_year_start.all())
 
 
 def without_codes(labels: pd.Index) -> pd.Index:

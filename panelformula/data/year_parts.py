@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from panelformula.data.calendar_steps import ISO_WEEK, NUMBERED_WEEK
 from panelformula.errors import DataError, DataWarning, warn
 from panelformula.numerics.arrays import Floats, Integers
 
@@ -58,13 +59,9 @@ def parts_per_year(
         )
         return usual
     _, sizes = np.unique(np.unique(years * 100 + parts) // 100, return_counts=True)
-    remedy = f"freq={others[0].upper()!r}"
-    if (sizes == last).sum() < 2:
-        raise DataError(
-            f"{found}, which can be read as {words} or {others}. Pass freq={freq!r} or {remedy}."
-        )
-    if form == "padded":
-        warn(f"{found}, so they were read as {words}. For {others}, pass {remedy}.", DataWarning)
+    if form == "padded" or (sizes == last).sum() < 2:  # one full year may be a coincidence
+        remedy = f"For {others}, pass freq={others[0].upper()!r}; to confirm, freq={freq!r}"
+        warn(f"{found}, so they were read as {words}. {remedy}.", DataWarning)
     return last
 
 
@@ -106,8 +103,8 @@ def read_packed(
         return None if dates.hasnans else dates
     if digits > 2 or parts.min() < 1 or parts.max() > (4 if digits == 1 else 53):
         return None
-    if digits == 2 and unit in ("W", "numbered week"):
-        return read_weeks(years, parts, name, is_iso=unit == "W")
+    if digits == 2 and unit in ("W", ISO_WEEK, NUMBERED_WEEK):
+        return read_weeks(years, parts, name, is_iso=unit != NUMBERED_WEEK)
     if parts.max() > 12:
         if unit is None and years.min() < years.max():
             raise DataError(

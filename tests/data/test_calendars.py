@@ -165,3 +165,45 @@ def test_zones_and_daylight_saving(spell, start):
 def test_the_odd_label_is_named(labels, freq, message):
     with pytest.raises(pfm.DataError, match=message):
         read_time_axis(pd.Index(labels, name="t"), freq)
+
+
+@pytest.mark.parametrize(
+    ("labels", "freq", "positions"),
+    [
+        ([200103, 200104, 200201, 200202], "M", [0, 1, 10, 11]),
+        (["2001-2", "2001-3", "2002-1", "2002-2"], "M", [0, 1, 11, 12]),
+        ([20012, 20021, 20022, 20031], "Q", [0, 3, 4, 7]),
+    ],
+)
+def test_parts_of_under_two_years_are_read_with_a_warning(labels, freq, positions):
+    with pytest.warns(pfm.DataWarning, match=f"pass freq='{freq}'"):
+        assert axis_of(labels)[0] == [0, 1, 2, 3]
+    assert axis_of(labels, freq)[0] == positions
+
+
+def test_a_step_with_its_multiple_is_the_calendars_own():
+    ends = pd.to_datetime(["2006-12-30", "2007-12-29", "2009-01-03", "2010-01-02"])
+    assert axis_of(ends, "Y")[0] == [0, 1, 2, 3]
+    assert axis_of(ends, "1Y")[0] == [0, 1, 3, 4]
+    assert axis_of(ends, read_time_axis(ends[:2])[0].freq)[0] == [0, 1, 2, 3]
+    with pytest.warns(pfm.DataWarning, match="no week 53"):
+        assert axis_of(["2020w51", "2020w52", "2021w1"], "1W")[0] == [0, 1, 3]
+
+
+@pytest.mark.parametrize("spell", SPELLINGS)
+@pytest.mark.parametrize("start", ["2021-03-25", "2021-10-27"])
+def test_local_midnights_in_utc_are_days(spell, start):
+    zones = ["Europe/London", "Europe/Paris"]
+    days = [pd.date_range(start, periods=9, tz=zone).tz_convert("UTC") for zone in zones]
+    assert zoned_cells(days, spell) == zoned_cells(days[:1], spell) == "1 day"
+
+
+def test_the_repeated_hour_in_autumn_is_explained():
+    hours = pd.date_range("2021-10-31", periods=6, freq="h", tz="Europe/Paris")
+    times, entity = pd.Series(hours.strftime("%Y-%m-%d %H:%M")), pd.Series([1] * 6)
+    with pytest.raises(pfm.DataError, match=r"daylight saving ends.*ambiguous='infer'"):
+        build_index(entity, times)
+    mended = pd.to_datetime(times).dt.tz_localize("Europe/Paris", ambiguous="infer")
+    assert build_index(entity, mended).time.positions.tolist() == list(range(6))
+    with pytest.raises(pfm.DataError, match=r"freq=\.$"):
+        build_index(entity, pd.Series(hours[[0, 1, 2, 2, 3, 4]]))

@@ -147,3 +147,17 @@ def test_long_to_panel_averages_nothing():
         pfm.long_to_panel(long, "i", "t", "item")
     both = pfm.long_to_panel(long, "i", "t", ["item", "unit"], value="v")
     assert both.iloc[0].to_dict() == {"i": "a", "t": 1, "gdp_EUR": 1, "gdp_USD": 2}
+
+
+def test_a_name_for_the_periods_settles_what_numbered_columns_are():
+    cohorts = pd.DataFrame({"birth_year": [1950, 1951], 20: [1, 2], 21: [3, 4]})
+    with pytest.raises(pfm.DataError, match="time='age'"):
+        pfm.wide_to_panel(cohorts, "birth_year")
+    assert pfm.wide_to_panel(cohorts, "birth_year", time="age")["age"].tolist() == [20, 21] * 2
+    serials = pd.DataFrame({"firm": ["a"], 36922: 1, 36950: 2, 36981: 3})
+    assert pfm.wide_to_panel(serials, "firm", time="day")["value"].tolist() == [1, 2, 3]
+
+
+def test_a_marked_year_is_not_left_out_in_silence():
+    with pytest.warns(pfm.DataWarning, match=r"Not taken for periods: '2021 \(e\)'"):
+        pfm.wide_to_panel(pd.DataFrame({"iso": ["A"], "2020": 1, "2021 (e)": 2}), "iso")

@@ -135,8 +135,6 @@ def test_freq_overrides(labels, freq, positions):
         (["Jan-98", "Jan-99", "Jan-00"], None, "four-digit year"),
         (["2001Q4", "2001Q5"], None, "'2001Q5'"),
         (["2001Q4", "2001-12"], None, "different lengths"),
-        ([200103, 200104, 200201, 200202], None, "quarters or months"),
-        ([20011, 20012, 20021], None, "half-years"),
         ([200152, 200201], None, "weeks"),
         ([1.0, np.inf], None, "inf"),
         ([0, 1, 2.37, 3.91], None, "whole number of steps"),

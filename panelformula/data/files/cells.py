@@ -42,6 +42,8 @@ _NUMBER = {
 _TWO_WAYS = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})", re.ASCII)
 _MONTH_DOT_YEAR = re.compile(r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d")
 _NOTES = re.compile(r"(?:foot)?notes?|refs?|references?|flags?|comments?|remarks?", re.IGNORECASE)
+#: "1,2" or "3,10" may refer to two footnotes, whatever the column is called.
+_TWO_REFERENCES = re.compile(r"([1-9]),([2-9]|1[0-2])")
 _VALUES = re.compile(r"(?:obs_)?value", re.IGNORECASE)
 
 
@@ -79,7 +81,7 @@ def read_cells(
     readings = [_readings(column, decimal) for column in columns]
     flags: set[str] = set()
     for place, name in enumerate(names):
-        if not readings[place] and (split := _without_flags(name, columns[place])):
+        if not readings[place] and (split := _without_flags(name, columns[place], names[0])):
             columns[place], readings[place] = split[0], _readings(split[0], decimal)
             flags |= split[1]
     warn_of_flags(flags)
@@ -91,7 +93,7 @@ def read_cells(
         if mark and len(reading) == 1
     }
     needed = min(3, (max(map(len, columns), default=0) + 1) // 2)
-    witnesses = {place for place in shown if _is_witness(names[place], columns[place], needed)}
+    witnesses = {place for place in shown if _is_witness(names[place], columns[place], needed, sep)}
     marks, hints = {shown[place] for place in witnesses}, set(shown.values())
     agreed = min(marks) if len(marks) == 1 else None
     series = []
@@ -112,7 +114,7 @@ def read_cells(
     return series
 
 
-def _without_flags(name: str, column: Texts) -> tuple[Texts, set[str]] | None:
+def _without_flags(name: str, column: Texts, first_name: str) -> tuple[Texts, set[str]] | None:
     """Return a column of flagged numbers without the flags, and those; None for other text."""
     if not all(is_figure(text) or is_missing_marker(text) for text in column[:20]):
         return None
@@ -120,23 +122,25 @@ def _without_flags(name: str, column: Texts) -> tuple[Texts, set[str]] | None:
     values, flags = zip(*map(split_flag, distinct), strict=True)
     if not any(flags) or not all(is_number(text) or is_missing_marker(text) for text in values):
         return None
-    # Among whole numbers, "12 b" may be a code of its own.
+    # Among whole numbers, "12 b" may be a code of its own, though not beside Eurostat's key.
     are_measured = any(text == ":" or "." in text or "," in text for text in values)
-    if not (are_measured or names_period(name) or _VALUES.fullmatch(name)):
+    if not (are_measured or names_period(name) or _VALUES.fullmatch(name) or "\\" in first_name):
         return None
     bare = np.array(values, dtype=TEXT)
     return (bare[codes], set(flags)) if _readings(bare, None) else None
 
 
-def _is_witness(name: str, column: Texts, needed: int) -> bool:
+def _is_witness(name: str, column: Texts, needed: int, sep: str | None) -> bool:
     """Whether a column shows its decimal mark in enough different cells to speak for the file."""
     if _NOTES.fullmatch(name):
         return False
-    seen = set()
+    seen, is_measured = set(), sep == ";"
     for text in column:
         if not _TWO_WAYS.fullmatch(text) and not is_missing_marker(text):
             seen.add(text)
-            if len(seen) >= needed:
+            pair = _TWO_REFERENCES.fullmatch(text)
+            is_measured = is_measured or not pair or int(pair[1]) >= int(pair[2])
+            if is_measured and len(seen) >= needed:
                 return True
     return False
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -18,43 +17,18 @@ COMPOUND_KEY = re.compile(r"(\w+(?:,\w+)*)\\\w+")
 _TIME_STUB = re.compile(r"time|time period|year", re.IGNORECASE)
 _FRED_ROW = re.compile(r"(transform|factors):?", re.IGNORECASE)
 
-_MISSING = r"(?:missing|not available|unavailable|no data)"
-_CODE = r"-?\d+(?:[.,]\d+)?(?![\w%]|[-.,]\d)"
-_SENTINEL = re.compile(r"-\d+([.,]\d+)?|9{2,}([.,][09]+)?")
-_CODES = rf"""((?:["']?{_CODE}["']?(?:,? (?:or|and) |, | ?/ ?)?){{1,6}})"""
-#: Each pattern, and whether any number will do; after a colon, 12 may be a count.
-_DECLARATIONS = [
-    (rf"{_MISSING}[^.;]*? (?:indicated|denoted|coded|marked|shown|set|represented|recorded|given)"
-     rf"(?: (?:by|as|with|to))?(?: (?:a|the) (?:value|code)(?: of)?)? {_CODES}", True),
-    (rf"(?<![\w.-]){_CODES} (?:means|denotes|indicates|marks|represents|stands for) "
-     rf"(?:\w+ ){{0,3}}{_MISSING}", True),
-    (rf"{_MISSING}(?: \w+){{0,3}} ?(?:[:=,(]|is|are) ?{_CODES}", False),
-    (rf"(?<![\w.-]){_CODES} ?(?:[:=,]|is|for|if) ?(?:\w+ )?{_MISSING}", False),
-    (rf"(?:{_MISSING}|\bn/?a\b)[^.;]{{0,60}}?(?<![\w.])(?=-99){_CODES}", False),
-]  # fmt: skip
+
+def apply_conventions(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a table as its publisher means it."""
+    if len(frame) == 0 or frame.shape[1] < 2:
+        return frame
+    return _lift_fred_rows(split_compound_key(_lift_second_header(_drop_flag_columns(frame))))
 
 
-def apply_conventions(frame: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:
-    """Return a table as its publisher means it, given the text around it."""
-    if len(frame) and frame.shape[1] > 1:
-        frame = _lift_fred_rows(split_compound_key(_lift_second_header(_drop_flag_columns(frame))))
-    if codes := _declared_missing_codes(notes):
-        for place, dtype in enumerate(frame.dtypes):
-            if dtype.kind in "if" and (is_code := frame.iloc[:, place].isin(codes)).any():
-                frame.isetitem(place, frame.iloc[:, place].mask(is_code))
-    return frame
-
-
-def _declared_missing_codes(notes: Iterable[str]) -> list[float]:
-    """Return the numbers that sentences such as "Missing data are indicated by -99.99" name."""
-    text = " ".join(note[:1000] for note in notes if note).lower().replace("−", "-")
-    return [
-        float(code.replace(",", "."))
-        for pattern, is_explicit in _DECLARATIONS
-        for found in re.finditer(pattern, text[:20_000])
-        for code in re.findall(_CODE, found[1])
-        if _SENTINEL.fullmatch(code) or (is_explicit and not names_period(code))
-    ]
+def are_row_numbers(names: pd.Series | pd.Index) -> bool:
+    """Whether R's row names only count the rows. Other numbers may be years or firms."""
+    numbers = pd.to_numeric(np.asarray(names, dtype=object), errors="coerce")
+    return np.array_equal(np.sort(numbers), np.arange(len(names)) + 1)
 
 
 def _drop_flag_columns(frame: pd.DataFrame) -> pd.DataFrame:

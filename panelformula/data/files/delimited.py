@@ -6,16 +6,17 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from panelformula.data.files.aligned import tabulate_aligned
 from panelformula.data.files.cells import TEXT, Texts, is_figure, read_cells, sure_mark
-from panelformula.data.files.conventions import COMPOUND_KEY, apply_conventions
+from panelformula.data.files.conventions import COMPOUND_KEY, apply_conventions, are_row_numbers
 from panelformula.data.files.encodings import decode
 from panelformula.data.files.layout import HEAD_ROWS, as_sentence, find_header, name_columns
+from panelformula.data.files.missing_codes import mask_codes
 from panelformula.data.files.sections import Section, find_section
 from panelformula.errors import DataError, DataWarning, warn
 
@@ -29,7 +30,8 @@ def read_delimited(
     sep: str | None,
     decimal: str | None,
     header: int | None,
-    table: str | int | None = None,
+    table: str | int | None,
+    missing: Sequence[float] | None,
 ) -> pd.DataFrame:
     """Return the table in a text file's bytes."""
     text = decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a\0")
@@ -38,6 +40,8 @@ def read_delimited(
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's hint, a line of its own
         sep, text = sep or declared[1], text[declared.end() - 1 :]
     sep = sep or _find_separator(text)
+    if sep == " " and text.startswith('"'):
+        text = text.replace('\\"', '""')  # R escapes a quote within text by a backslash
     if sep == " " and header is None and (aligned := tabulate_aligned(text)):
         text, sep = aligned, "\t"
     head = list(itertools.islice(_rows(text, sep), max(HEAD_ROWS, header or 0)))
@@ -52,9 +56,9 @@ def read_delimited(
         rows = (names if start == line else row for start, row in _rows(text, sep))
         section = find_section(rows, place, table)
         frame, notes = _read_section(text, section, sep, decimal), section.notes
-    if has_row_names and frame.iloc[:, 0].dtype.kind == "i":
+    if has_row_names and are_row_numbers(frame.iloc[:, 0]):
         frame = frame.iloc[:, 1:]
-    return apply_conventions(frame, notes)
+    return mask_codes(apply_conventions(frame), notes, missing)
 
 
 def _has_row_names(
@@ -104,7 +108,7 @@ def _find_separator(text: str) -> str:
     best = max(_SEPARATORS, key=score)
     (figures, n_cut), (spaced_figures, n_spaced) = score(best), score(" ")
     # In a table of numbers between spaces, a comma may still occur in a title or a quoted name.
-    is_spaced = spaced_figures > max(10 * figures, 0.3 * n_spaced)
+    is_spaced = n_cut < n_spaced and spaced_figures > max(10 * figures, 0.3 * n_spaced)
     return " " if is_spaced or (spaced_figures and not n_cut) else best
 
 

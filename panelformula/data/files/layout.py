@@ -39,7 +39,10 @@ def find_header(rows: Sequence[Row], header: int | None = None) -> int:
     for place in range(first - 3):  # a narrower table may come first
         names, *below = rows[place : place + 3]
         is_even = 2 < widths[place] == counts[place + 1] == counts[place + 2]
-        if is_even and all(heads(names, row) for row in below) and 0 in counts[place:first]:
+        are_figures = all(
+            heads(names, row) and all(map(is_figure, filter(None, row[1:]))) for row in below
+        )
+        if is_even and are_figures and 0 in counts[place:first]:
             return place
     if (lower := _header_below_prose(rows, counts, first)) is not None:
         return lower
@@ -80,6 +83,10 @@ def _is_mostly_figures(row: Row) -> bool:
 
 def heads(names: Row, below: Row) -> bool:
     """Whether a row has a word above each figure of the row below, its first cell aside."""
+    for name, cell in zip(names, below, strict=False):
+        # A row of data with remarks for values still shares its entity or its kind of period.
+        if (name == cell and name.strip()) or (is_date(name.strip()) and is_date(cell.strip())):
+            return False
     padded = [*names, *[""] * len(below)]
     over = [name for name, cell in zip(padded[1:], below[1:], strict=False) if is_figure(cell)]
     return bool(over) and not any(is_missing_marker(name) or is_figure(name) for name in over)
@@ -106,8 +113,9 @@ def _is_remark(row: Row, count: int, full: int) -> bool:
 def _is_data(row: Row) -> bool:
     """Whether a row holds numbers, other than the periods that head a wide table."""
     numbers = [cell.strip() for cell in row if is_number(cell) and cell.strip().lower() != "inf"]
-    if any(is_figure(cell) and not is_number(cell) for cell in row):
-        return True
+    marked = [cell.strip() for cell in row if is_figure(cell) and not is_number(cell)]
+    if marked and not (numbers and all(names_period(text[:4]) for text in [*numbers, *marked])):
+        return True  # flagged values, unless they are years such as "2021 (e)"
     if not numbers or "\\" in row[0] or row[0].strip() in ("TIME", "GEO/TIME"):  # Eurostat's
         return False
     if not all(number.isdecimal() for number in numbers) or len(set(numbers)) < len(numbers):

@@ -5,9 +5,11 @@ from __future__ import annotations
 import io
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelformula.data.files.archives import unpack
@@ -38,8 +40,9 @@ _UNREAD = {
     rb"%PDF-": "It is a PDF document; download the data as CSV.",
 }
 _OPTIONS = {
-    "text": ("encoding", "sep", "decimal", "header", "table"),
-    "Excel": ("decimal", "header", "sheet", "table"),
+    "text": ("encoding", "sep", "decimal", "header", "table", "missing"),
+    "Excel": ("decimal", "header", "sheet", "table", "missing"),
+    "Stata": ("stata_years",),
     "R": ("encoding", "table"),
     **dict.fromkeys(("SPSS", "SAS", "SAS transport"), ("encoding",)),
 }
@@ -56,6 +59,8 @@ def read_data(
     sheet: str | int | None = None,
     table: str | int | None = None,
     member: str | None = None,
+    missing: float | Sequence[float] | None = None,
+    stata_years: str | None = None,
     transform: bool = False,
 ) -> pd.DataFrame:
     """Read a text, Excel, Stata, SPSS, SAS, R, Parquet or Feather file.
@@ -86,6 +91,12 @@ def read_data(
     member : str, optional
         A file in an archive, by a part of its name. By default the largest is read, metadata and
         documentation aside.
+    missing : float or sequence of float, optional
+        The numbers that mean missing in a text file or workbook. By default they are those that
+        the file declares; with ``[]``, every number is kept.
+    stata_years : {"numbers", "dates"}, optional
+        What a Stata variable with the format ``%ty`` becomes: by default the number of the year,
+        or else the date of its 1 January.
     transform : bool
         Make the series of FRED-MD or FRED-QD stationary, by the file's own row of codes
         (McCracken and Ng, 2016).
@@ -116,11 +127,19 @@ def read_data(
     header = None if header is None else check_integer("header", header, minimum=1)
     if member is not None and not isinstance(member, str):
         raise PanelError(f"member must be the name of a file in the archive, not {member!r}.")
+    if stata_years is not None:
+        stata_years = check_choice("stata_years", stata_years, ("numbers", "dates"))
+    codes = None if missing is None else np.ravel(np.array(missing, dtype=object)).tolist()
+    if codes and not all(isinstance(code, int | float | np.number) for code in codes):
+        raise PanelError(f"missing must be numbers, such as [-99, -999], not {missing!r:.60}.")
     file = Path(path).expanduser()
     raw = _read_bytes(file)
-    options = {"encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
+    options = {
+        **{"encoding": encoding, "sep": sep, "decimal": decimal, "header": header},
+        **{"sheet": sheet, "table": table, "missing": codes, "stata_years": stata_years},
+    }
     try:
-        frame = _read(unpack(raw, member), file, {**options, "sheet": sheet, "table": table})
+        frame = _read(unpack(raw, member), file, options)
         return apply_transforms(frame) if transform else frame
     except DataError as error:
         raise DataError(f"Cannot read {file.name!r}. {error}") from error.__cause__

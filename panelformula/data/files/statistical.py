@@ -8,14 +8,18 @@ import tempfile
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from panelformula.data.files.conventions import are_row_numbers
 from panelformula.data.files.sections import choose_table
 from panelformula.data.value_labels import attach_labels
 from panelformula.errors import DataError
+
+#: A Stata file's variables that hold years, and the labels of each variable's codes.
+_Variables: TypeAlias = tuple[list[str], dict[str, dict[Any, str]]]
 
 #: The characteristics in which xtset, and before it iis and tis, record the index.
 _XTSET = {"entity": (b"_TSpanel", b"iis"), "time": (b"_TStvar", b"tis")}
@@ -23,24 +27,58 @@ _XTSET = {"entity": (b"_TSpanel", b"iis"), "time": (b"_TStvar", b"tis")}
 _PERIOD_FORMAT = re.compile(r"QYR|MOYR|WKYR|YYQ|YYMM|YYMON|MONYY|MMYY")
 
 
-def read_stata(raw: bytes) -> pd.DataFrame:
+def read_stata(raw: bytes, stata_years: str | None) -> pd.DataFrame:
     """Return a .dta file's table, with the entity and time of its ``xtset`` in ``attrs``."""
     with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
         frame = reader.read(convert_categoricals=False, preserve_dtypes=False)
-        label_sets = reader.value_labels()
-        # pandas has no public way to tell a variable's format, or which labels are its own.
-        described = list(zip(frame.columns, reader._fmtlist, reader._lbllist, strict=True))
-    for name, display, _ in described:
-        if display.startswith(("%ty", "ty")) and frame[name].dtype.kind in "MO":
-            years = frame[name].map(lambda date: date.year, na_action="ignore").astype(float)
-            frame[name] = years if years.hasnans else years.astype(np.int64)
-    labels = {name: label_sets[own] for name, _, own in described if own in label_sets}
+        years, labels = _look_up_variables(reader, frame) or _compare_readings(raw, frame)
+    for name in () if stata_years == "dates" else years:
+        numbers = _years(frame[name])
+        frame[name] = numbers if numbers.hasnans else numbers.astype(np.int64)
     frame = _finish(frame, labels)
     for role, keys in _XTSET.items():
         for name in filter(None, (_characteristic(raw, key) for key in keys)):
             if name in frame.columns:
                 frame.attrs.setdefault(role, name)
     return frame
+
+
+def _years(dates: pd.Series) -> pd.Series:
+    # Older versions of pandas hold early and late dates as objects.
+    return dates.astype(object).map(lambda date: getattr(date, "year", np.nan)).astype(float)
+
+
+def _look_up_variables(reader: Any, frame: pd.DataFrame) -> _Variables | None:
+    """Find the years and labels in pandas' private lists; return None if it has no such lists."""
+    try:
+        described = list(zip(frame.columns, reader._fmtlist, reader._lbllist, strict=True))
+    except (AttributeError, TypeError, ValueError):
+        return None
+    label_sets = reader.value_labels()
+    years = [name for name, display, _ in described if display.startswith(("%ty", "ty"))]
+    labels = {name: label_sets[own] for name, _, own in described if own in label_sets}
+    return [name for name in years if frame[name].dtype.kind in "MO"], labels
+
+
+def _compare_readings(raw: bytes, frame: pd.DataFrame) -> _Variables:
+    """Find the years and labels by pandas' public means, which read the file again."""
+
+    def read(names: list[str]) -> dict[str, pd.Series]:
+        try:
+            return dict(pd.read_stata(io.BytesIO(raw), convert_dates=False, columns=names).items())
+        except ValueError:  # two values share a label, so the variable keeps its codes
+            halves = names[::2], names[1::2]
+            return read(halves[0]) | read(halves[1]) if len(names) > 1 else {}
+
+    years, labels = [], {}
+    for name, stored in read(list(frame.columns)).items():
+        is_date = frame[name].dtype.kind in "MO" and stored.dtype.kind in "if"
+        if isinstance(stored.dtype, pd.CategoricalDtype):
+            pairs = zip(frame[name], stored, strict=True)
+            labels[name] = {code: text for code, text in pairs if isinstance(text, str)}
+        elif is_date and _years(frame[name]).equals(stored.astype(float)):
+            years.append(name)
+    return years, labels
 
 
 def _characteristic(raw: bytes, key: bytes) -> str | None:
@@ -105,8 +143,7 @@ def read_r(raw: bytes, encoding: str | None, table: str | int | None) -> pd.Data
         raise DataError("It holds no data frame. In R, convert the data with as.data.frame().")
     frame = list(frames.values())[choose_table(list(frames), table)]
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
-    has_row_names = not frame.index.astype(str).str.isdecimal().all()
-    return frame.reset_index(drop=not has_row_names, names="Unnamed: 0")
+    return frame.reset_index(drop=are_row_numbers(frame.index), names="Unnamed: 0")
 
 
 def _floats(values: Any) -> np.ndarray:

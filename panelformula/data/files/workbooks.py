@@ -6,12 +6,14 @@ import importlib.util
 import io
 import re
 import warnings
+from collections.abc import Sequence
 
 import pandas as pd
 
 from panelformula.data.files.cells import is_figure, read_mixed_cells
 from panelformula.data.files.conventions import apply_conventions
 from panelformula.data.files.layout import HEAD_ROWS, find_header, name_columns
+from panelformula.data.files.missing_codes import mask_codes
 from panelformula.data.files.sections import find_section
 from panelformula.errors import DataError, DataWarning, list_some, warn
 
@@ -28,6 +30,7 @@ def read_workbook(
     header: int | None,
     sheet: str | int | None,
     table: str | int | None,
+    missing: Sequence[float] | None,
 ) -> pd.DataFrame:
     """Return the table on a sheet of an Excel or OpenDocument workbook."""
     with warnings.catch_warnings():
@@ -42,7 +45,7 @@ def read_workbook(
     names = [text.removesuffix(" 00:00:00") for text in section.names]
     kept = name_columns(names, (texts.iloc[body] != "").any().tolist())
     frame = read_mixed_cells(cells.iloc[body, list(kept)].set_axis(kept.values(), axis=1), decimal)
-    return apply_conventions(frame, section.notes)
+    return mask_codes(apply_conventions(frame), section.notes, missing)
 
 
 def _engine(raw: bytes) -> str | None:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from pandas.io.sas import sas_constants
 
 import panelformula as pfm
+from panelformula.data.files import statistical
 from panelformula.data.value_labels import as_codes
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -127,6 +129,37 @@ def test_stata_years_are_numbers(tmp_path):
     dated = PANEL.assign(t=pd.to_datetime(PANEL["t"].astype(str), format="%Y"))
     dated.to_stata(tmp_path / "d.dta", write_index=False, convert_dates={"t": "ty"})
     pd.testing.assert_frame_equal(pfm.read_data(tmp_path / "d.dta"), PANEL)
+    as_dates = pfm.read_data(tmp_path / "d.dta", stata_years="dates")
+    pd.testing.assert_frame_equal(as_dates, dated, check_dtype=False)
+    for old, new in [(PANEL, as_dates), (as_dates, PANEL)]:
+        results = pfm.panel("y ~ lag(x)", old, "id", "t", freq="Y").fit()
+        np.testing.assert_array_equal(results.predict(new), results.predict(old))
+
+
+def test_stata_files_are_read_alike_without_pandas_private_lists(tmp_path, monkeypatch):
+    dates = pd.to_datetime(PANEL["t"].astype(str), format="%Y")
+    data = PANEL.assign(t=dates, q=dates, full=PANEL["id"], part=PANEL["id"], twice=PANEL["id"])
+    labels = {"full": dict(enumerate("abcd", 1)), "part": {1: "a"}}
+    labels["twice"] = dict(enumerate("aabc", 1))
+    formats = {"t": "ty", "q": "tq"}
+    data.to_stata(path := tmp_path / "d.dta", convert_dates=formats, value_labels=labels)
+    expected = pfm.read_data(path)
+    assert statistical._look_up_variables(object(), expected) is None
+    monkeypatch.setattr(statistical, "_look_up_variables", lambda *_: None)
+    pd.testing.assert_frame_equal(found := pfm.read_data(path), expected)
+    np.testing.assert_array_equal(as_codes(found["full"]), PANEL["id"])
+
+
+@pytest.mark.parametrize("name", ["panel.ods", "panel.xlsb"])
+def test_other_workbooks(name):
+    pd.testing.assert_frame_equal(pfm.read_data(SAMPLES / name), PANEL)
+
+
+def test_a_sas_file_reaches_its_reader(tmp_path):
+    (path := tmp_path / "d").write_bytes(sas_constants.magic + bytes(2000))
+    with pytest.raises(pfm.DataError, match="opened as SAS data") as caught:
+        pfm.read_data(path)
+    assert isinstance(caught.value.__cause__, pyreadstat.ReadstatError)
 
 
 @pytest.mark.parametrize(

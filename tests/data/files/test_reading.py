@@ -232,9 +232,8 @@ def test_one_cell_does_not_set_the_decimal_mark(read, note, repeats):
     [
         ("Missing data are indicated by -99.99 or -999.", [-99.99, -999]),
         ("Missing values: -999", [-999]),
-        ("# missing value = 99", [99]),
+        ("Missing values were set to 0", []),
         ("Note: -999 denotes a missing value", [-999]),
-        ("Missing observations are coded as 0", [0]),
         ("-99.99 = not available", [-99.99]),
         ("Cells without a value (NA) hold -999", [-999]),
         ('"Missing: -99,99"', [-99.99]),
@@ -295,3 +294,50 @@ def test_repeated_names_continue_a_table_unless_a_title_starts_another(read):
     with pytest.warns(pfm.DataWarning, match="2 tables.*1 Output, 2 Prices"):
         assert len(read(text)) == 2
     assert read(text, table="prices").iloc[0].to_dict() == {"id": "b", "t": 2001, "p": 3, "q": 4}
+
+
+@pytest.mark.parametrize(
+    ("note", "code"), [("# missing value = 99", 99), ("Missing is coded 0", 0)]
+)
+def test_a_missing_code_that_may_be_a_true_value_is_reported(read, note, code):
+    text = f"{note}\nid,t,x\n{code},2001,{code}\n{code},2002,5\n"
+    with pytest.warns(pfm.DataWarning, match=r"1 in 'x'.*missing=\[\]"):
+        np.testing.assert_array_equal(read(text), [[code, 2001, np.nan], [code, 2002, 5]])
+    np.testing.assert_array_equal(read(text, missing=[])["x"], [code, 5])
+    np.testing.assert_array_equal(read(text, missing=5)["x"], [code, np.nan])
+    with pytest.raises(pfm.PanelError, match="missing must be numbers"):
+        read(text, missing="NA")
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "n_rows"),
+    [
+        ("iso,2019,2020,2021 (e)\nA,1.5,2.5,3.5\n", "iso,2019,2020,2021 (e)", 1),
+        ("Series,Unit,Base\nGDP,USD,2010\nPop,heads,2010\n\n" + CLEAN, "país,year,gdp,rate", 3),
+        ("iso,label\nAT,Region 1\nBE,Region 2\nCZ,Region 3\n", "iso,label", 3),
+        ("iso,t,x,y\n\nA,2001Q1,c,c\nA,2001Q2,1.5,2\nB,2001Q2,1.6,3\n", "iso,t,x,y", 3),
+        ("iso,t,x,y\nA,2001Q1,1.5,2\n\nB,2001Q1,c,c\nC,2001Q2,1.6,3\n", "iso,t,x,y", 3),
+    ],
+)
+def test_plain_tables_are_not_taken_for_odd_ones(read, text, names, n_rows):
+    found = read(text)
+    assert (",".join(found), len(found)) == (names, n_rows)
+
+
+def test_references_to_footnotes_do_not_set_the_decimal_mark(read):
+    text = "id,t,x,see\n" + "".join(f'{i},2001,{i}.234,"{i},{i + 1}"\n' for i in range(1, 8))
+    assert read(text)["x"][0] == 1.234
+    with pytest.raises(pfm.DataError, match="decimal="):
+        read("x\tsee\n1.234\t1,2\n2.345\t3,4\n3.456\t1,5\n")
+
+
+def test_r_row_names_are_kept_unless_they_count_the_rows(read):
+    found = read('"a" "b"\n"1990" 1.5 "x \\"y\\" z"\n"1991" 1.6 NA\n')
+    assert found.iloc[0].tolist() == [1990, 1.5, 'x "y" z']
+    assert list(read('"a" "b"\n"2" 1.5 3\n"1" 1.6 4\n')) == ["a", "b"]
+
+
+def test_eurostat_flags_below_countries(read):
+    with pytest.warns(pfm.DataWarning, match="flags"):
+        found = read("unit,time\\geo\tAT \tBE \nNR,2020\t12 p\t14 \nNR,2019\t13 \t: \n")
+    assert found["AT"].tolist() == [12, 13]
