@@ -6,7 +6,7 @@ import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from panelformula.data.lag_polynomial import Basis, LagPolynomial, write_lag
+from panelformula.data.lag_polynomial import Basis, LagPolynomial
 from panelformula.data.own_lags import explained_base
 from panelformula.data.panel import Term
 
@@ -57,7 +57,8 @@ def plan_averages(terms: tuple[Term, ...], lags: int) -> tuple[Average, ...]:
     for shift in range(lags + 1):
         for (variable, weights), is_latest in zip(variables, latest, strict=True):
             if (is_latest or not shift) and taken.add(variable.polynomial.shifted(shift).weights):
-                name = write_lag(f"mean({variable.name})", variable.lag + shift)
+                name, lag = f"mean({variable.name})", variable.lag + shift
+                name = f"lag({name}, {lag})" if lag else name
                 averages.append(Average(name, tuple((places[k], w) for k, w in weights), shift))
     return tuple(averages)
 
@@ -83,23 +84,38 @@ def _simplest_form(terms: Sequence[Term], span: Basis) -> list[_Dated]:
     if len(dates) <= 1:
         return written
     explained = explained_base(terms[0], terms[1:])
-    groups = []
-    for name, current in _single_date_variables(terms):
+    groups = []  # each variable at the dates at which the terms span it
+    bases = dict.fromkeys(base for own in written for base in own.current.bases)
+    plain = [(base.name, LagPolynomial.of([((base, 0), 1.0)])) for base in bases]
+    slices = list(_single_date_variables(terms))
+    for place, (name, current) in enumerate([*slices, *plain]):
         for order in range(_HIGHEST_DIFFERENCE + 1):
             group = [_Dated(name, current, lag) for lag in dates]
             group = [variable for variable in group if variable.polynomial.weights in span]
-            rank = order, -len(group), explained in current.bases, len(current.bases)
+            # Levels, variables with many dates, regressors and the user's own sums come first.
+            rank = (
+                order,
+                -len(group),
+                explained in current.bases,
+                place >= len(slices),
+                len(current.bases),
+            )
             groups.append((rank, group))
             name, current = f"diff({name})", current.differenced()
     groups.sort(key=lambda pair: pair[0])
     written.sort(key=lambda own: own.current.lags[-1] - own.current.lags[0])
     chosen = Basis()
     candidates = [*(variable for _, group in groups for variable in group), *written]
-    return [variable for variable in candidates if chosen.add(variable.polynomial.weights)]
+    spelling = {own.polynomial: own for own in written}
+    return [
+        spelling.get(own.polynomial, own)
+        for own in candidates
+        if chosen.add(own.polynomial.weights)
+    ]
 
 
 def _single_date_variables(terms: Sequence[Term]) -> Iterator[tuple[str, LagPolynomial]]:
-    """Yield what each term reads at each date, and then each base variable, with their names."""
+    """Yield what each term reads at each date, with its name."""
     for term in sorted(terms, key=lambda term: len(term.polynomial.lags)):
         polynomial = term.polynomial.varying()
         if len(polynomial.lags) == 1:
@@ -109,5 +125,3 @@ def _single_date_variables(terms: Sequence[Term]) -> Iterator[tuple[str, LagPoly
             yield term.base, polynomial.at(polynomial.lags[0])
         else:
             yield from ((str(part), part) for part in map(polynomial.at, polynomial.lags))
-    for base in dict.fromkeys(base for term in terms for base in term.polynomial.varying().bases):
-        yield base.name, LagPolynomial.of([((base, 0), 1.0)])

@@ -74,6 +74,12 @@ def test_levels_and_error_correction_forms_share_their_averages(data, target):
     assert_allclose(changes.resid, levels.resid, atol=1e-6)
 
 
+def test_averages_are_named_after_the_terms_as_written(data):
+    data = data.assign(n=np.random.default_rng(0).normal(size=len(data)))
+    found = fit("y ~ lag(y) + I(x - n) + n | cce(lags=0)", data).factors
+    assert list(found) == ["mean(y)", "lag(mean(y), 1)", "mean(I(x - n))", "mean(n)"]
+
+
 def test_common_regressors_and_fixed_traits_get_no_average(data):
     data = data.assign(oil=np.sin(data["t"]), coastal=data["i"] % 2)
     with pytest.warns(pfm.DataWarning, match="coastal is dropped"):

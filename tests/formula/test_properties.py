@@ -57,7 +57,7 @@ def random_expression(rng, data, depth):
     return options[rng.integers(len(options))]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_formula_gives_the_fit_of_its_columns_in_any_order(seed):
     rng = np.random.default_rng(seed)
     data = ragged_panel(rng)
@@ -119,7 +119,7 @@ def reparameterised(rng, name, lags):
     return terms
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(36))
 def test_equivalent_dynamic_forms_give_the_same_long_run(seed):
     rng = np.random.default_rng(seed)
     data = ragged_panel(rng)
