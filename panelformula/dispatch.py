@@ -83,6 +83,9 @@ def build_model(route: Route, specification: Specification, design: Design) -> P
                 f"{option}= does not apply to this model ({route.model.__name__}); remove it, or "
                 "add the clause that it goes with."
             )
+        for option in clause.arguments.keys() & options.keys():
+            if clause.arguments[option] != options[option]:
+                raise clause.span.error(f"{option}= is given twice, with two values; keep one.")
         options |= clause.arguments
         # A clause that does not select the class, and takes no unnamed argument, is a switch.
         if clause.name in accepted and GRAMMAR[clause.name].positional is None:
