@@ -10,6 +10,7 @@ from scipy import special
 
 from panelformula.data.panel import PanelData
 from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.diagnostics.validity import withheld
 from panelformula.errors import EstimationError
 from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.inference.clusters import Clusters
@@ -21,6 +22,8 @@ _ADDITIVE = "the effects are additive, so two-way fixed effects are consistent"
 _INTERACTIVE = "there are interactive effects that bias two-way fixed effects"
 #: The jackknife leaves out one of this many groups of units, or more with many slopes.
 _GROUPS, _GROUPS_PER_SLOPE = 20, 4
+#: No jackknife can judge a slope that owes more than this share to one unit.
+_ONE_UNIT = 0.85
 
 Fit = tuple[Estimate, Estimator]
 
@@ -100,6 +103,11 @@ def with_jackknife_pvalue(
         return test
     assert test.table is not None
     names, size = list(test.table.index), test.df
+    assert two_way[0].scores is not None
+    variation = np.sum(two_way[0].scores.regressors ** 2, axis=2)
+    if (variation.max(axis=1) > _ONE_UNIT * variation.sum(axis=1)).any():
+        reason = "One unit carries nearly all the variation in a regressor, so there is no p-value."
+        return replace(withheld(test, reason), method="jackknife")
     units = rival[0].panel.entities[rival[0].panel.canonical_order()]
     count = min(len(units), max(_GROUPS, _GROUPS_PER_SLOPE * size))
     changes = [_group_changes(fit, units, count, panel)[names] for fit in (two_way, rival)]

@@ -110,7 +110,9 @@ class Diagnosis(Stored):
         facts = {"Formula": self.formula, "Recommendation": self.recommendation or "Keep this fit."}
         if self.recommendation:
             facts["Because"] = self.suggestions[self.recommendation]
-        elif self.doubts or finding(self.tests, {}, DEPENDENCE, self.alpha) == FOUND:
+        elif (
+            self.doubts or self.skipped or finding(self.tests, {}, DEPENDENCE, self.alpha) == FOUND
+        ):
             facts["Recommendation"] = "Keep this fit, with the cautions below."
         facts["Level"] = f"{self.alpha:g}"
         table = self.table[["method", "pvalue"]]

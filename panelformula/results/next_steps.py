@@ -14,10 +14,11 @@ from functools import cached_property
 import numpy as np
 
 from panelformula.errors import PanelError
-from panelformula.estimators.cce import default_lags
+from panelformula.estimators.cce import default_lags, fit_cce
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.estimators.factor_count import choose_factors
+from panelformula.estimators.least_squares import within
 from panelformula.results.advice import (
     ADDITIVE,
     CANNOT_TELL,
@@ -81,7 +82,8 @@ class NextSteps:
         if not (reason := self._why_shocks_matter()):
             return []
         steps = []
-        if self._has_room((self._n_slopes + 1) * (default_lags(estimate.panel) + 1)):
+        n_averages = (self._n_slopes + 1) * (default_lags(estimate.panel) + 1)
+        if self._has_room(n_averages) and self._averages_keep_slopes():
             effects = replace(now.effects, time=False) if now.effects.trend else Effects()
             averages = replace(now, effects=effects, shocks="cce()")
             steps.append((averages, f"{reason}; cross-section averages absorb common shocks"))
@@ -92,6 +94,15 @@ class NextSteps:
             timed = replace(now, effects=replace(now.effects, entity=True, time=True))
             steps.append((timed, f"{reason}, and the panel has room for time effects only"))
         return steps
+
+    def _averages_keep_slopes(self) -> bool:
+        """Whether CCE can estimate the slopes; it absorbs a treatment that starts at one date."""
+        panel = self._estimate.panel
+        try:
+            kept = fit_cce(panel, Effects(entity=True), None, mean_group=False).names
+            return set(within(panel, Effects(entity=True, time=True)).panel.names) <= set(kept)
+        except PanelError:
+            return False
 
     def _why_shocks_matter(self) -> str | None:
         """Give the ground for leaving a model that has neither averages nor factors."""

@@ -144,3 +144,22 @@ def test_constant_units_are_left_out_after_time_effects_too():
     )
     assert (one.units_left_out, two.units_left_out) == (3, 3)
     assert one.statistic == pytest.approx(two.statistic)
+
+
+def test_the_bootstrap_allows_for_slopes_fitted_to_random_walks():
+    def panel(seed):
+        rng = np.random.default_rng(seed)
+        series = np.cumsum(rng.standard_normal((9, 6, 30)), axis=2)
+        return to_frame(dict(zip("yabcdefgh", series, strict=True)), {}, rng)
+
+    assert abs(null_scores("y ~ a + b + c + d + e + f + g + h | fe(entity)", panel).mean()) < 0.5
+
+
+def test_the_bootstrap_does_not_count_copies_of_a_unit_as_evidence():
+    def spread(copies):
+        y = np.tile(walks((10, 60))["y"].unstack().to_numpy(), (copies, 1))
+        data = to_frame({"y": y}, {}, np.random.default_rng(0))
+        test = pfm.panel("y ~ 1 | fe(entity)", data).fit().test_unit_root(1, replications=50)
+        return test.critical_10 - test.critical_1
+
+    assert spread(9) == pytest.approx(spread(1), rel=0.2)

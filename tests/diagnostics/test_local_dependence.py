@@ -5,9 +5,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import panelformula as pfm
+from panelformula.diagnostics.residuals import Residuals
+from panelformula.diagnostics.split_sample import centred_directions
 from panelformula.simulate import factor_panel
 
 GROUPS = pd.Series(np.arange(30) // 5, index=np.arange(1, 31))
@@ -78,3 +80,16 @@ def test_the_statistic_is_standard_after_time_effects_and_finds_group_shocks():
 def test_bad_maps_are_refused(results, arguments, message):
     with pytest.raises(pfm.PanelError, match=message):
         results.test_local_dependence(**arguments)
+
+
+def test_the_statistic_and_its_skewness_equal_those_of_all_sign_flips():
+    results = pfm.panel("y ~ x | fe(entity)", factor_panel(12, 40, n_factors=2)).fit()
+    directions = centred_directions(Residuals.of(results._estimate))
+    products = directions @ directions.T
+    close = np.triu(MATRIX.to_numpy()[:12, :12], 1)
+    terms = (products - products[np.triu_indices(12, 1)].mean()) * close
+    signs = np.array(list(itertools.product([-1, 1], repeat=12)))
+    flipped = np.einsum("bi,ij,bj->b", signs, terms, signs)
+    test = results.test_local_dependence(MATRIX)
+    assert test.statistic == pytest.approx(terms.sum() / flipped.std())
+    assert np.sqrt(8 / test.df) == pytest.approx(stats.skew(flipped))

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import panelformula as pfm
-from panelformula.diagnostics import persistence
+from panelformula.diagnostics import persistence, slope_lm
 from panelformula.diagnostics.slope_sample import slope_sample
 from panelformula.diagnostics.slope_scores import score_products
 from panelformula.simulate import factor_panel
@@ -107,3 +107,21 @@ def test_a_persistent_dynamic_model_is_centred_by_the_bootstrap():
 
     assert "recursive bootstrap" in test(0).notes[0]
     assert test(0).pvalue > 0.05 > test(0.29).pvalue
+
+
+def test_the_bootstrap_removes_the_shift_of_nearly_integrated_lags(produc):
+    formula = "log(gsp) ~ lag(log(gsp)) + log(emp) | fe(entity, time)"
+    results = pfm.panel(formula, produc, "state", "year").fit()
+    raw = score_products(slope_sample(results._estimate)).statistic
+    draws = slope_lm._recursive_draws(results._estimate, seed=0)
+    assert draws.mean() > 0
+    expected = (raw - draws.mean()) / max(draws.std(ddof=1), 1)
+    assert results.test_slope_homogeneity().statistic == pytest.approx(expected)
+
+
+def test_the_skewness_is_that_of_a_chi_squared_sum_in_a_long_panel():
+    results = pfm.panel("y ~ x | fe(entity)", factor_panel(10, 2000, n_factors=0)).fit()
+    test = results.test_slope_homogeneity()
+    assert test.df == pytest.approx(10, rel=0.1)
+    law = stats.chi2(test.df)
+    assert test.pvalue == pytest.approx(law.sf(law.mean() + test.statistic * law.std()))

@@ -122,3 +122,10 @@ def test_a_spurious_regression_is_led_to_differences_or_lags(n_periods, terms):
     y, x = autoregress(rng.standard_normal((2, 40, n_periods)), 1.0)
     data = to_frame({"y": y, "x": x}, {}, rng)
     assert suggestions("y ~ x | cce()", data)[0] == f"{terms} | cce()"
+
+
+def test_averages_that_would_absorb_a_treatment_are_not_suggested():
+    data = factor_panel(20, 24).eval("treated = (time > 12) * (entity < 8) * 1.0")
+    assert suggestions("y ~ treated | fe(entity)", data) == [
+        'y ~ treated | fe(entity, time) | factors("auto")'
+    ]
