@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelformula.data.panel import INTERCEPT, PanelData
-from panelformula.errors import InferenceWarning, list_some
+from panelformula.data.panel import PanelData
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_identification import (
@@ -23,7 +22,6 @@ from panelformula.estimators.factor_search import MAX_ITER, FactorProblem, Facto
 from panelformula.estimators.interactive import estimate_at
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.robust_factors import RobustProblem, fit_robust
-from panelformula.estimators.screening import centre
 from panelformula.numerics.arrays import Floats, combine, invert_gram
 from panelformula.numerics.components import normalise_factors
 from panelformula.numerics.projection import unit_grams
@@ -40,9 +38,6 @@ _SIGNIFICANT = 1.96**2
 _LEAST_FREEDOM = 10
 #: The robust factors must raise the typical unit's weakest squared t ratio by this multiple.
 _CLEAR_GAIN = 1.5
-#: A regressor shares the least-squares factors if they leave less than this share of what the
-#: robust ones leave of it.
-_SHARED = 0.8
 
 _NO_MINIMUM = "has no minimum"
 BARELY_IDENTIFIED = "barely identifies some units' loadings"
@@ -83,35 +78,7 @@ def fit_factors(
         estimate = estimate_at(net, effects, solution)
         return FactorFit(estimate, least_squares_noise(estimate))
     estimate, noise = fit_robust(panel, effects, n_factors, max_iter)
-    notes = (switch_note(fault), *_shared_spike_notes(net, effects, solution.factors, estimate))
-    return FactorFit(replace(estimate, notes=notes + estimate.notes), noise)
-
-
-def _shared_spike_notes(
-    net: Within, effects: Effects, abandoned: Floats, estimate: Estimate
-) -> tuple[Note, ...]:
-    """Warn where the ``abandoned`` factors of least squares move a regressor, and ours do not.
-
-    The robust fit takes a few units' large shocks for outliers. That is harmless unless the
-    regressors have those same shocks.
-    """
-    panel, x = net.panel, centre(net.panel, net.x)[0]
-    by_least_squares, by_robust = (
-        np.sum(effects.remove(x, panel, factors).resid ** 2, axis=(1, 2))
-        for factors in (abandoned, estimate.components.factors)
-    )
-    names = [
-        term.name
-        for term, left, robust_left in zip(panel.terms, by_least_squares, by_robust, strict=True)
-        if left < _SHARED * robust_left and term.name != INTERCEPT and not term.predetermined
-    ]
-    if not names:
-        return ()
-    text = (
-        f"The large shocks that the robust factors leave out as outliers also move "
-        f"{list_some(names)}, which can bias the slopes. Compare with least squares and cce()."
-    )
-    return (Note(text, InferenceWarning),)
+    return FactorFit(replace(estimate, notes=(switch_note(fault), *estimate.notes)), noise)
 
 
 def switch_note(fault: str) -> Note:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from panelformula.data.panel import INTERCEPT, PanelData
-from panelformula.errors import ConvergenceWarning
+from panelformula.errors import ConvergenceWarning, InferenceWarning, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note, Scores
 from panelformula.estimators.factor_identification import (
@@ -37,13 +39,13 @@ class RobustProblem:
     def __init__(self, net: Within, effects: Effects) -> None:
         self.panel, self.effects = net.panel, effects
         self.series = orthonormalise(effects.time_basis(net.panel))[0]
-        self.x = whiten(net.panel, net.x)[0]
+        self.x, self._to_params = whiten(net.panel, net.x)
         least_squares = cross_products(self.x, net.y[None])[:, 0]
         resid = net.y - combine(self.x, least_squares)
         refuse_exact_fit(resid, net.panel)
         variances = np.einsum("nt,nt->n", resid, resid) / net.panel.unit_counts
         scale = np.sqrt(max(np.median(variances), 1e-6 * variances.mean()))
-        self.y = resid / scale
+        self.y, self._least_squares, self._scale = resid / scale, least_squares, scale
         self._starts = [np.zeros(len(self.x))]
         if INTERCEPT in net.panel.names:
             shift = _INTERCEPT_SHIFT * self.x.sum(axis=(1, 2))
@@ -62,6 +64,10 @@ class RobustProblem:
         if n_factors and self.panel.without_intercept().terms:
             starts = [*starts, self._defactored_slopes(n_factors)]
         return likelihood.maximise(starts, max_iter, _ROUGH_TOLERANCE if rough else _TOLERANCE)
+
+    def slopes(self, fit: LikelihoodFit) -> Floats:
+        """Return the likelihood's own slopes, in the data's units."""
+        return self._to_params @ (self._least_squares + self._scale * fit.coefficients)
 
     def _defactored_slopes(self, n_factors: int) -> Floats:
         """Return the slopes net of the principal components of the response and the regressors.
@@ -127,9 +133,33 @@ def fit_robust(
         shocks="factors",
         robust_factors=True,
         converged=converged,
-        notes=notes,
     )
-    return estimate, noise
+    notes += _disagreement_notes(estimate, problem.slopes(likelihood))
+    return replace(estimate, notes=notes), noise
+
+
+def _disagreement_notes(estimate: Estimate, weighted: Floats) -> tuple[Note, ...]:
+    """Warn where a slope lies over two standard errors from the likelihood's ``weighted`` one.
+
+    The likelihood takes a few units' large shocks for outliers, and spends no factor on them.
+    If a regressor shares those shocks, they bias least squares but not the likelihood.
+    """
+    assert estimate.scores is not None
+    errors = np.linalg.norm(estimate.scores.influence().sum(axis=2), axis=1)
+    apart = np.abs(estimate.params - weighted) > 2 * errors
+    cases = [
+        f"{term.name} ({estimate.params[k]:.3g} against {weighted[k]:.3g})"
+        for k, term in enumerate(estimate.panel.terms)
+        if apart[k] and term.name != INTERCEPT and not term.predetermined
+    ]
+    if not cases:
+        return ()
+    text = (
+        f"Discounting outliers and noisy units changes the mean's slope on {list_some(cases)}. "
+        "Either slopes differ across units, or large shocks that the robust factors leave out "
+        "move both sides of the regression and bias it. Compare cce() and mean_group()."
+    )
+    return (Note(text, InferenceWarning),)
 
 
 def _first_step(problem: RobustProblem, fit: LikelihoodFit) -> tuple[Floats, FactorNoise]:

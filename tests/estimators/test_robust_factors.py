@@ -229,5 +229,5 @@ def test_constant_units_and_an_exact_fit_do_no_harm():
 def test_a_regressor_that_shares_the_outliers_is_named(growth):
     spikes = pfm.panel('y ~ 1 | fe(entity) | factors(2, method="least-squares")', growth).fit()
     x = spikes.fittedvalues + np.random.default_rng(0).normal(0, 0.03, len(growth))
-    with pytest.warns(pfm.InferenceWarning, match="also move x"):
+    with pytest.warns(pfm.InferenceWarning, match="Discounting outliers.* x "):
         pfm.panel("y ~ x | fe(entity) | factors(2)", growth.assign(x=x, y=growth["y"] + x)).fit()

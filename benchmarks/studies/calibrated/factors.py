@@ -85,7 +85,7 @@ def growth_intervals(method: str, errors: str, rng) -> dict:
     data = draw_growth(method, errors, rng)
     mean = quiet_fit("y ~ x | fe(entity) | factors(2)", data)
     is_robust = mean._estimate.robust_factors
-    warns = any("also move" in note.text for note in mean._estimate.notes)
+    warns = any("Discounting outliers" in note.text for note in mean._estimate.notes)
     # The default's first step is that same fit, so its choice need not be made twice.
     chosen = "robust" if is_robust else "least-squares"
     formula = f'y ~ x | fe(entity) | factors(2, method="{chosen}") | quantile(0.1, 0.5)'
@@ -102,8 +102,8 @@ def growth_factor_coverage(replications, n_jobs):
     """The truth is a fit of `fe(entity) | factors(2)` to growth, by either method. The regressor
     is its common component plus AR(0.5) noise of deviation 0.03, and has a slope of one. Errors
     are each country's own residuals, rotated in time and given a random sign, or else normal
-    with one variance. All fits and 95% intervals are the defaults. The warning is that the
-    regressor shares the shocks that the robust factors leave out.
+    with one variance. All fits and 95% intervals are the defaults. The warning is that
+    discounting outliers changes the slope.
     """
     rows = []
     for method, errors in (("robust", "own"), ("least-squares", "own"), ("robust", "normal")):
