@@ -59,6 +59,9 @@ if TYPE_CHECKING:
         def test_cointegration(self, method: str | None = None, **options: Any) -> HypothesisTest:
             """Test for cointegration, after ``nonstationary()`` or ``long_memory()``."""
 
+        def test_unit_root(self, lags: int | str | None = None, **options: Any) -> HypothesisTest:
+            """Test the residuals for unit roots."""
+
     class AnyModel(PanelModel, Any):
         """A model of any family."""
 

@@ -72,7 +72,8 @@ def test_members_that_differ_between_families_are_restated():
         and not covers(seen, own)
     }
     assert "params" in differing
-    assert not differing - RESTATED, "Restate these in AnyResults, in panelformula/hints.py."
+    missing = sorted(differing - RESTATED)
+    assert not missing, f"Restate {missing} in AnyResults, in panelformula/hints.py."
 
 
 def test_the_annotations_of_panel_resolve():

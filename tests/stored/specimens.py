@@ -12,6 +12,7 @@ import pandas as pd
 
 import panelformula as pfm
 from panelformula import simulate
+from panelformula.data.value_labels import attach_labels
 
 _regression = partial(simulate.factor_panel, 12, 24, persistence=0.3, missing=0.03)
 _balanced = partial(simulate.factor_panel, 12, 24)
@@ -40,6 +41,17 @@ def _labelled(periods, entities=None):
             "flag": place % 13 < 4,
         }
     ).set_index(["unit", "date"])
+
+
+def _value_labels():
+    data = _balanced()
+    codes = pd.Series(np.arange(len(data)) ** 2 % 5 % 3, data.index)
+    return data.assign(region=attach_labels(codes, {0: "north", 1: "south", 2: "west"}))
+
+
+def _common_regressor():
+    data = _memory()
+    return data.assign(cycle=np.sin(data.index.get_level_values("time") ** 2))
 
 
 _years = pd.Index(range(2001, 2013))
@@ -88,6 +100,14 @@ FITS = {
     "memory system": (_system, "y ~ x | long_memory(system=True)", {}),
     "portfolio": (_assets, "ret ~ size + momentum + f | portfolio(risk_aversion=5)", {}),
     "long only": (_assets, "ret ~ size | portfolio(short_sales=False)", {}),
+    "robust factors": (_regression, "y ~ x | factors(auto, method=robust, max_factors=2)", {}),
+    "robust quantile": (_balanced, "y ~ x | factors(1, method=robust) | quantile(0.37)", {}),
+    "balanced averages": (_regression, "y ~ x | cce(balance=True)", {}),
+    "jackknife": (_regression, "y ~ x | fe(entity)", {"cov_type": "jackknife"}),
+    "wild bootstrap": (_regression, "y ~ x | fe(entity)", {"cov_type": "wild-bootstrap"}),
+    "nested terms": (partial(_labelled, _years), "y ~ text / x", {}),
+    "value labels": (_value_labels, "y ~ x + region", {}),
+    "common regressor": (_common_regressor, "y ~ x + cycle | long_memory()", {}),
     "transforms": (_regression, "y ~ bs(x, df=4) + center(lag(x)) + I(x > 0)", {}),
     "constants": (_regression, "y ~ lag(x, orders) + np.tanh(x / scale)", {}),
     "categories": (
