@@ -83,7 +83,8 @@ def _steps(units: UnitDepartures) -> tuple[Floats, Floats]:
     own += density * (1 - own) * _lagged_products(basis, lags) / freedom
     own *= counts[:, None] / (counts[:, None] - lags)
     # Noise would make the units differ more than they do, so shrink their spread by its share.
-    signal = np.maximum(1 - ((1 - own**2) / freedom).mean(axis=0) / own.var(axis=0, ddof=1), 0)
+    noise = np.abs(((1 - own**2) / freedom).mean(axis=0))
+    signal = 1 - noise / np.maximum(own.var(axis=0, ddof=1), noise)
     own = own.mean(axis=0) + np.sqrt(signal) * (own - own.mean(axis=0))
     polynomials = _yule_walker(np.column_stack([np.ones(len(own)), own]))
     return np.pad(steps, ((0, 0), (1, 0))), polynomials
@@ -116,7 +117,8 @@ def dickey_fuller(series: Floats, lags: int, choose: bool) -> tuple[Floats, Inte
     orders = np.full(len(series), lags)
     if choose:
         # The last column of a QR factor holds what each further regressor explains.
-        explained = np.linalg.qr(columns[..., lags:].swapaxes(1, 2), mode="r")[..., -1] ** 2
+        factor = np.asarray(np.linalg.qr(columns[..., lags:].swapaxes(1, 2), mode="r"))
+        explained = factor[..., -1] ** 2
         ssr = np.cumsum(explained[:, ::-1], axis=1)[:, ::-1][:, 1:]
         orders = np.argmin((length - lags) * np.log(ssr) + 2 * places[: ssr.shape[1]], axis=1)
     ratios = np.empty(len(series))

@@ -61,9 +61,11 @@ def _variance_limit(estimate: NonstationaryEstimate, steps: Floats, tail: float)
     noise = steps[:, None] * np.einsum("nkk->nk", units.spurious_covariance())
     total = squares.mean(axis=0)
     own = np.maximum(total - noise.mean(axis=0), 0) + np.maximum(noise, 0)
-    normal = own.mean(axis=0) ** 2 / (own**2).mean(axis=0)
-    df = (count - 1) * np.minimum(normal, 2 * total**2 / (squares - noise).var(axis=0, ddof=1))
-    df = np.maximum(df, min(count - 1, 2))
+    # Terms that are all alike, as with two units, say nothing of the degrees of freedom.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        normal = own.mean(axis=0) ** 2 / (own**2).mean(axis=0)
+        df = (count - 1) * np.fmin(normal, 2 * total**2 / (squares - noise).var(axis=0, ddof=1))
+    df = np.fmax(df, min(count - 1, 2))
     return total * df / special.chdtri(df, tail) - noise.mean(axis=0)
 
 

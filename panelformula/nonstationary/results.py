@@ -197,7 +197,7 @@ class NonstationaryResults(ResidualTests, PanelResults):
             uncorrected=self,
         )
 
-    def test_slope_homogeneity(self, method: str | None = None) -> HypothesisTest:
+    def test_slope_homogeneity(self, method: str | None = None) -> HypothesisTest:  # type: ignore[override]
         """Test Σ_β = 0, whether or not the units are cointegrated.
 
         Parameters

@@ -51,7 +51,7 @@ class CalibratedDesign:
     def __call__(self, seed: Seed = 0) -> pd.DataFrame:
         """Return one panel, indexed by (entity, time), with the truth in ``attrs["params"]``."""
         process = self._process
-        panel = process.draw(start(*process.cells.shape, seed))
+        panel = process.draw(start(process.panel.n_entities, process.panel.n_periods, seed))
         grids = self._layout.grids(panel)
         rows = ~np.isnan(list(grids.values())).all(axis=0)
         units, periods = np.nonzero(rows)
