@@ -86,7 +86,10 @@ def refuse_unit_numbers(
         # A row for each year, with a column for each of its quarters or months, is no mistake.
         are_seasons = numbers.tolist() in ([*range(1, 5)], [*range(1, 13)])
         is_by_year = all(str(cell).isdecimal() and len(str(cell)) == 4 for cell in frame[entity])
-        is_wrong = not (are_calendar and is_even) and not (are_seasons and is_by_year)
+        # So is a row for each forecast's date, with columns for the years around it.
+        years = set(re.findall(r"(?<!\d)\d{4}", " ".join(map(str, frame[entity]))))
+        is_near = any(abs(int(year) - int(str(numbers[0])[:4])) <= 100 for year in years)
+        is_wrong = not (are_calendar and is_even and is_near) and not (are_seasons and is_by_year)
     else:
         is_wrong = not are_calendar and numbers.min() > 1000 and (is_named_time or not is_even)
     if is_wrong:

@@ -159,11 +159,25 @@ def long_to_panel(
     frame = frame[frame[value].notna() | frame[keys].notna().all(axis=1)]
     others = frame.drop(columns=value)
     _check_keys(others, keys)
+    _warn_of_mixed_scales(frame[frame[value].notna()], indicators)
     values = read_mixed_cells(frame[[value]], decimal=None)[value]
     values.index = pd.MultiIndex.from_arrays(
         [frame[entity], frame[time], _indicator(frame, indicators)]
     )
     return _add_traits(values.unstack(), others, [entity, time], indicators)
+
+
+def _warn_of_mixed_scales(frame: pd.DataFrame, indicators: list[Any]) -> None:
+    """Warn if SDMX's power of ten differs among the values of one indicator."""
+    for name in frame.columns:
+        if str(name).split(":")[0] in ("UNIT_MULT", "PowerCode Code"):
+            n_scales = frame[name].groupby(_indicator(frame, indicators)).nunique()
+            if mixed := n_scales.index[n_scales > 1].tolist():
+                warn(
+                    f"The values of {list_some(mixed)} are in different powers of ten, and were "
+                    f"not rescaled. Multiply them by 10 to the power of {name!r} first.",
+                    DataWarning,
+                )
 
 
 def _as_list(variable: Any) -> list[Any]:

@@ -161,3 +161,16 @@ def test_a_name_for_the_periods_settles_what_numbered_columns_are():
 def test_a_marked_year_is_not_left_out_in_silence():
     with pytest.warns(pfm.DataWarning, match=r"Not taken for periods: '2021 \(e\)'"):
         pfm.wide_to_panel(pd.DataFrame({"iso": ["A"], "2020": 1, "2021 (e)": 2}), "iso")
+
+
+def test_columns_beside_dates_are_years_only_if_near_them():
+    dates = {"date": ["2001-01-31", "2001-02-28"]}
+    assert len(pfm.wide_to_panel(pd.DataFrame({**dates, 2002: 1, 2003: 2}), "date")) == 4
+    with pytest.raises(pfm.DataError, match="numbers of units"):
+        pfm.wide_to_panel(pd.DataFrame({**dates, 1801: 1, 1802: 2}), "date")
+
+
+def test_mixed_powers_of_ten_are_reported():
+    rows = pd.DataFrame({"iso": ["A", "B"], "t": 2001, "m": "gdp", "value": 1, "UNIT_MULT": [6, 9]})
+    with pytest.warns(pfm.DataWarning, match="gdp are in different powers of ten"):
+        pfm.long_to_panel(rows, "iso", "t", "m")

@@ -25,6 +25,7 @@ _NO_NUMBER = frozenset(
     [
         *("", ".", "..", "...", "…", "-", "--", "–", "—", ":", "na", "n/a", "n.a.", "<na>"),
         *("nan", "null", "none", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!"),
+        "no data",  # the IMF's
         *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's
     ]
 )

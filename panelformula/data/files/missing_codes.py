@@ -27,6 +27,7 @@ _DECLARATIONS = [
     (rf"{_MISSING}(?: \w+){{0,3}} ?(?:[:=,(]|is|are) ?{_CODES}", False),
     (rf"(?<![\w.-]){_CODES} ?(?:[:=,]|is|for|if) ?(?:\w+ )?{_MISSING}", False),
     (rf"(?:{_MISSING}|\bn/?a\b)[^.;]{{0,60}}?(?<![\w.])(?=-99){_CODES}", False),
+    (rf"(?<![\w.-])(?=-99){_CODES}[^.;]{{0,60}}?{_MISSING}", False),
 ]  # fmt: skip
 
 

@@ -17,9 +17,11 @@ from panelformula.data.files.missing_codes import mask_codes
 from panelformula.data.files.sections import find_section
 from panelformula.errors import DataError, DataWarning, list_some, warn
 
+#: Sheets with these names come last, whatever they hold.
+_SURELY_NOTES = r"notes?\b|read ?me|contents|legend|meta ?data|cover|about"
+#: These, and the above, are passed over unless they hold a table of figures.
 _NOTES = re.compile(
-    r"notes?\b|read ?me|summary|contents|structure|legend|meta ?data|info|cover|about|"
-    r"source|description|definition|overview",
+    rf"{_SURELY_NOTES}|summary|structure|info|source|description|definition|overview",
     re.IGNORECASE,
 )
 
@@ -75,6 +77,7 @@ def _choose_sheet(book: pd.ExcelFile, sheet: str | int | None) -> str:
     heads = {name: _texts(_cells(book, name, HEAD_ROWS)) for name in names}
     tables = [name for name, head in heads.items() if min(head.shape) > 1]
     tables = [name for name in tables if _holds_data(name, heads[name])] or tables or names[:1]
+    tables.sort(key=lambda name: bool(re.fullmatch(_SURELY_NOTES, name.strip().lower())))
     if len(tables) > 1:
         warn(
             f"The sheet {tables[0]!r} was read, but the workbook also has tables in "
@@ -93,4 +96,4 @@ def _holds_data(name: str, head: pd.DataFrame) -> bool:
         return bool(has_table)
     # A list of contents has one number in a row, before the words.
     is_list = per_row.max() == 1 and are_figures.sum() == are_figures[:, 0].sum()
-    return not is_list and bool((per_row > 0).sum() >= min(5, is_filled.any(axis=1).sum() / 2))
+    return not is_list and bool((per_row > 0).sum() >= min(5, 0.7 * is_filled.any(axis=1).sum()))

@@ -234,6 +234,7 @@ def test_one_cell_does_not_set_the_decimal_mark(read, note, repeats):
         ("Missing values: -999", [-999]),
         ("Missing values were set to 0", []),
         ("Note: -999 denotes a missing value", [-999]),
+        ("A value of -999 indicates that the data are missing.", [-999]),
         ("-99.99 = not available", [-99.99]),
         ("Cells without a value (NA) hold -999", [-999]),
         ('"Missing: -99,99"', [-99.99]),
@@ -341,3 +342,16 @@ def test_eurostat_flags_below_countries(read):
     with pytest.warns(pfm.DataWarning, match="flags"):
         found = read("unit,time\\geo\tAT \tBE \nNR,2020\t12 p\t14 \nNR,2019\t13 \t: \n")
     assert found["AT"].tolist() == [12, 13]
+
+
+def test_notes_with_numbers_do_not_hide_the_data(tmp_path):
+    sheets = {
+        "Sheet1": [["Title", "Output"], ["Version", 2.1], ["Year", 2020], ["Author", "An office"]],
+        "Notes": [["Variable", "From", "To"], ["x", 2001, 2003], ["y", 2001, 2002]],
+        "Data": [["id", "t", "x"], ["a", 2001, "no data"], ["a", 2002, 1.5], ["b", 2001, 2.5]],
+    }
+    with pd.ExcelWriter(path := tmp_path / "d.xlsx") as book:
+        for name, rows in sheets.items():
+            pd.DataFrame(rows).to_excel(book, sheet_name=name, header=False, index=False)
+    with pytest.warns(pfm.DataWarning, match="'Data' was read.*tables in 'Notes'[.]"):
+        np.testing.assert_array_equal(pfm.read_data(path)["x"], [np.nan, 1.5, 2.5])
