@@ -1,5 +1,6 @@
 """Cross-section averages against regressions that are written out with dummies."""
 
+import re
 import warnings
 
 import numpy as np
@@ -69,7 +70,7 @@ def test_a_long_difference_has_its_own_average(data):
 @pytest.mark.parametrize("target", ["", "| mean_group()", "| quantile(0.37)"])
 def test_levels_and_error_correction_forms_share_their_averages(data, target):
     levels = fit(f"y ~ lag(y) + x + lag(x) | cce(lags=2) {target}", data)
-    changes = fit(f"diff(y) ~ lag(y - x) + diff(x) + lag(x) | cce(lags=2) {target}", data)
+    changes = fit(f"diff(y) ~ lag(y - x) + diff(x) + x | cce(lags=2) {target}", data)
     pd.testing.assert_frame_equal(changes.factors, levels.factors, check_like=True)
     assert_allclose(changes.resid, levels.resid, atol=1e-6)
 
@@ -82,8 +83,8 @@ def test_averages_are_named_after_the_terms_as_written(data):
 
 def test_common_regressors_and_fixed_traits_get_no_average(data):
     data = data.assign(oil=np.sin(data["t"]), coastal=data["i"] % 2)
-    with pytest.warns(pfm.DataWarning, match="coastal is dropped"):
-        results = fit("y ~ x + oil + coastal | cce(lags=1)", data)
+    with pytest.warns(pfm.DataWarning, match="(coastal|unity) is dropped"):
+        results = fit("y ~ x + oil + coastal + unity | cce(lags=1)", data.assign(unity=1))
     assert list(results.factors) == [
         "oil",
         "mean(y)",
@@ -142,3 +143,27 @@ def test_plain_averages_warn_when_they_move_a_slope_by_half_an_error(data, targe
         assert len(texts) == (moves[-1] > 0.5)
     assert moves[0] < 0.5
     assert f"from {plain:.4g} to {balanced.params['x']:.4g}, or by {moves[-1]:.1f} " in texts[0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_warning_is_about_the_slope_that_moves_most_either_way(data, sign):
+    data = data.assign(z=np.random.default_rng(0).normal(size=len(data)))
+    moves = []
+    for spread in (3, 14, 16, 18, 30):
+        moved = with_constants(data, spread).eval(f"y = {sign} * y")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            plain = fit("y ~ z + x | cce()", moved, "robust")
+        model = pfm.panel("y ~ z + x | cce(balance=True)", moved, "i", "t")
+        balanced = model.fit("clustered", small_sample=False)
+        moves.append(((plain.params - balanced.params) / balanced.bse).abs())
+        expected = [f"slope of {moves[-1].idxmax()} goes"] * int(moves[-1].max() > 0.5)
+        assert re.findall(r"slope of \w goes", str([w.message for w in caught])) == expected
+    assert any(0.5 < move.max() < 1 for move in moves)
+
+
+def test_a_short_unit_is_left_out_and_a_short_panel_is_refused(data):
+    first = data["t"].min()
+    short = data[(data["i"] > data["i"].min()) | (data["t"] < first + 3)]
+    assert fit("y ~ x | cce()", short).n_entities == 19
+    with pytest.raises(pfm.EstimationError, match="3 coefficients of its own"):
+        fit("y ~ x | cce()", data[data["t"] < first + 3])

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelformula as pfm
+from panelformula.estimators.factor_shrinkage import unseen_cell_shifts
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::panelformula.InferenceWarning"),
@@ -97,6 +98,38 @@ def test_a_dropped_term_must_keep_its_values(data, clause):
     with pytest.warns(pfm.DataWarning, match="1 prediction.* coastal was dropped.* i = 1, t = 6"):
         found = results.predict(rows.assign(coastal=[0, 1.001, 0], x=9.0))
     assert_allclose(found, results.predict(rows.assign(x=9.0)) * [1, np.nan, 1])
+
+
+def test_a_sum_that_was_rounded_still_counts_as_the_sum(data):
+    data = data.assign(total=(data["x"] + data["z"]).round(5))
+    results = fit("y ~ x + z + total | i", data)
+    assert list(results.params.index) == ["x", "z"]
+    assert_allclose(results.predict(data), results.fittedvalues)
+
+
+def test_trends_extend_to_new_periods_but_effects_not_to_new_units(data):
+    results = fit("y ~ x | fe(i, trend)", data[data["t"] != 5])
+    rows = pd.DataFrame({"i": [3, 3, 3, 99], "t": [0, 10, 30, 0], "x": 0.0})
+    own = data[(data["i"] == 3) & (data["t"] != 5)]
+    line = np.polyfit(own["t"], own["y"] - results.params["x"] * own["x"], 1)
+    with pytest.warns(pfm.DataWarning, match="1 prediction.* no effect for the entity"):
+        assert_allclose(results.predict(rows), [*np.polyval(line, [0, 10, 30]), np.nan])
+
+
+def test_one_shared_period_links_levels_but_not_trends(data):
+    own = ((data["i"] < 8) == (data["t"] < 12)) | (data["t"] == 12)
+    assert fit("y ~ x | fe(i, t)", data[own]).predict(data).notna().all()
+    with pytest.warns(pfm.DataWarning, match="does not link"):
+        assert fit("y ~ x | fe(i, t, trend)", data[own]).predict(data).notna().equals(own)
+
+
+def test_robust_factors_use_shrunk_loadings_outside_a_units_span(data):
+    sample = data[(data["i"] > 0) | (data["t"] > 17)]
+    results, rows = fit("y ~ x | i | factors(1, method='robust')", sample), data.head(24)
+    unshrunk = results.entity_effects[0] + results.factors @ results.loadings.loc[0]
+    shifts = unseen_cell_shifts(results._estimate)[0]
+    assert np.abs(shifts).max() > 0.01
+    assert_allclose(results.predict(rows), results.params["x"] * rows["x"] + unshrunk + shifts)
 
 
 def test_unseen_categories_and_cells_have_no_prediction(data):

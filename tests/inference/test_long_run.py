@@ -127,6 +127,15 @@ def test_a_mean_group_reports_medians_and_units_without_a_long_run(data):
     assert f"x {ratios.median():.4g}," in " ".join(str(long_run).split())
 
 
+def test_only_the_adjustment_decides_whether_a_long_run_exists(data):
+    long_run = fit("y ~ lag(y) + I(z / 1000)", data).long_run()
+    assert long_run.bse.iloc[0] > 1
+    assert "not clearly below zero" not in " ".join(str(long_run).split())
+    explosive = fit("y ~ lag(y) + z", data.assign(y=1.2 ** data["time"] + data["y"]))
+    with pytest.warns(pfm.InferenceWarning, match="not clearly below zero"):
+        assert explosive.long_run().tvalues["adjustment"] > 2
+
+
 def test_an_adjustment_within_two_errors_of_zero_warns(recwarn):
     rng = np.random.default_rng(0)
     frame, walks = (
