@@ -24,17 +24,18 @@ def test_weights_solve_the_convex_programme(size):
     assert_allclose(minimax_weights(x, 0, 3.0), solve_weights(x, 0, 3.0), atol=3e-4)
 
 
-def test_estimate_and_interval_follow_the_published_steps():
+@pytest.mark.parametrize("rank", [1, 2])
+def test_estimate_and_interval_follow_the_published_steps(rank):
     data = factor_panel(9, 8)
-    plain = pfm.panel('y ~ x - 1 | factors(1, method="least-squares")', data)
+    plain = pfm.panel(f'y ~ x - 1 | factors({rank}, method="least-squares")', data)
     plain = plain.fit("robust", small_sample=False)
     y, x = data.y.unstack().to_numpy(), data.x.unstack().to_numpy()
-    weights = solve_weights(x[None], 0, 2 * (3 + np.sqrt(8)))
+    weights = solve_weights(x[None], 0, 2 * rank * (3 + np.sqrt(8)))
     first = np.vdot(weights, y - plain.loadings.to_numpy() @ plain.factors.to_numpy().T)
     left, values, right = np.linalg.svd(y - first * x)
-    common = values[0] * np.outer(left[:, 0], right[0])
+    common = left[:, :rank] * values[:rank] @ right[:rank]
     slope, error = np.vdot(weights, y - common), np.linalg.norm(weights * (y - first * x - common))
-    margin = 2 * values[1] * np.linalg.norm(weights, 2) + stats.norm.ppf(0.975) * error
+    margin = 2 * rank * values[rank] * np.linalg.norm(weights, 2) + stats.norm.ppf(0.975) * error
     results = plain.bias_corrected("weak-factors")
     assert_allclose(results.conf_int().loc["x"], [slope - margin, slope + margin], atol=2e-3)
     high = results.conf_int()[1]["x"]
