@@ -56,7 +56,8 @@ def separate_powers(
     Returns all the regressors, and A such that β = A·(coefficients on them). One whose sum of
     squares is below its ``floor``, or that the earlier ones span, stays as it is, to be dropped.
     """
-    x, mixing, done = x.copy(), np.eye(len(x)), []
+    x, mixing = x.copy(), np.eye(len(x))
+    done: list[int] = []
     for place in places:
         rest, weights, length = x[place].copy(), mixing[:, place].copy(), np.sum(x[place] ** 2)
         for other in done * 2:  # the second pass removes the rounding error of the first

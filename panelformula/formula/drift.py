@@ -56,7 +56,8 @@ def warn_of_drift(
         # A changed input rightly reaches other rows through a lag.
         same = known[~changed & (not changed.any() or all(lag == 0 for _, lag in uses))]
         before = old.values[expression]
-        drifts = _differ(_take(before, sources[same]), _take(new.values[expression], same)).any()
+        after = _take(new.values[expression], same)
+        drifts = bool(_differ(_take(before, sources[same]), after).any())
         if not drifts and changed.any():
             drifts = any(
                 _differ(_take(before, rows), _take(values[expression], slice(None))).any()

@@ -194,7 +194,9 @@ class TimingReader:
 
     def _other_function(self, node: ast.expr) -> Timing:
         """Take code whose algebra is unknown for a new variable, a function of its arguments."""
-        reader, parts = self, []
+        reader, parts, blanked = self, [], copy.deepcopy(node)
+        # A column may share its name with the function that is called.
+        function: ast.AST | None = getattr(blanked, "func", None)
 
         class Blank(ast.NodeTransformer):
             def visit(self, child: ast.AST) -> Any:
@@ -206,9 +208,6 @@ class TimingReader:
                 parts.extend(own)
                 return ast.Name(", ".join(ARGUMENT * len(own)))
 
-        blanked = copy.deepcopy(node)
-        # A column may share its name with the function that is called.
-        function = blanked.func if isinstance(blanked, ast.Call) else None
         text = ast.unparse(Blank().generic_visit(blanked))
         text = text if isinstance(node, ast.Call) else f"({text})"
         return self._timing(node, apply(text, [part.value for part in parts]), parts)

@@ -143,7 +143,8 @@ def _read_as_codes(node: ast.AST) -> list[ast.AST]:
     match node:
         case ast.Compare(left=left, comparators=others):
             sides = [left, *others]
-            return [*sides, *(s.args[0] for s in sides if _function_name(s) in ("lag", "lead"))]
+            moved = [side for side in sides if _function_name(side) in ("lag", "lead")]
+            return [*sides, *(part for side in moved for part in ast.iter_child_nodes(side))]
         case ast.Call(args=arguments) if _function_name(node) in ("C", "groupby"):
             return [part for argument in arguments for part in ast.walk(argument)]
         case ast.Call(func=function) if _function_name(node) in (

@@ -100,8 +100,8 @@ def test_a_dropped_term_must_keep_its_values(data, clause):
     assert_allclose(found, results.predict(rows.assign(x=9.0)) * [1, np.nan, 1])
 
 
-def test_a_sum_that_was_rounded_still_counts_as_the_sum(data):
-    data = data.assign(total=(data["x"] + data["z"]).round(5))
+def test_a_sum_with_a_rounding_error_still_counts_as_the_sum(data):
+    data = data.assign(total=data["x"] + data["z"] + 1e-4 * (data.index == 7))
     results = fit("y ~ x + z + total | i", data)
     assert list(results.params.index) == ["x", "z"]
     assert_allclose(results.predict(data), results.fittedvalues)
