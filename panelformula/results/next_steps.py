@@ -146,7 +146,8 @@ class NextSteps:
         estimate, now = self._estimate, self._now
         if self._evidence[UNIT_ROOT] != NOT_FOUND or estimate.tau is not None:
             return []
-        if not self._n_slopes or estimate.panel.response.differences:
+        is_differenced = estimate.panel.response.polynomial.varying().lowest_difference()[0] > 0
+        if not self._n_slopes or is_differenced:
             return []
         steps, reason = [], "the errors may have unit roots, so this fit may be spurious"
         if terms := plain_terms(self._model):
