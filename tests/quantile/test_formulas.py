@@ -50,3 +50,14 @@ def test_the_jackknife_moves_the_factors_as_the_first_step_does():
         beyond.append(changes - downdated_changes(fit, fit.scores, units))
     assert np.abs(beyond[0]).max() > 1e-4
     assert_allclose(beyond[1], beyond[0], atol=1e-6)
+
+
+def test_quantile_factors_take_both_factors_and_loadings_out_of_the_bread():
+    data = factor_panel(10, 12)
+    results = pfm.panel('y ~ x - 1 | factors(1, method="quantile") | quantile(0.5)', data)
+    results = results.fit("robust", small_sample=False)
+    scores = results._estimate.scores
+    moves = [np.kron(np.eye(10), results.factors), np.kron(results.loadings, np.eye(12))]
+    design = np.column_stack([data.x, *moves])
+    weights = np.linalg.pinv(design.T * scores.weights.ravel() @ design, 1e-12)[0] @ design.T
+    assert results.bse["x"] == pytest.approx(np.linalg.norm(weights * scores.errors.ravel()), 1e-3)

@@ -192,8 +192,8 @@ def test_no_factors_is_the_fixed_effects_fit(method):
 def test_growth_at_risk():
     formula = "diff(log(rgdpna)) ~ lag(diff(log(rgdpna))) + lag(csh_i) | quantile(0.1)"
     formula += ' | factors(2, method="least-squares")'
-    results = pfm.panel(formula, pfm.datasets.load("pwt"), "isocode", "year").fit()
-    corrected = results.bias_corrected()
+    results = pfm.panel(formula, pfm.datasets.load("pwt"), "isocode", "year").fit("robust")
+    corrected = results.bias_corrected("jackknife")
     assert corrected.converged
     assert (results.resid < 0).mean() == pytest.approx(0.1, abs=0.01)
     assert (corrected.resid < 0).mean() <= 0.1 <= (corrected.resid <= 0).mean()
