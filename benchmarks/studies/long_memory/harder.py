@@ -53,7 +53,7 @@ def effect_of_regressor(data):
     }
 
 
-@study("Treatment dummies and common regressors under long memory", 200)
+@study("Treatment dummies and common regressors under long memory", 100)
 def memory_shared_regressors(replications, n_jobs):
     """Bias / RMSE, coverage (%) and width of 95% intervals for D in `y ~ x + D | long_memory()`.
 
@@ -121,7 +121,7 @@ def intervals_and_tests(data, n_factors):
     }
 
 
-@study("Long-memory intervals and residual tests, on designs like real panels too", 200)
+@study("Long-memory intervals and residual tests, on designs like real panels too", 100)
 def memory_residual_tests(replications, n_jobs):
     """Coverage (%) of the default 95% intervals, and rejections (%) of the 5% residual tests.
 
