@@ -120,7 +120,7 @@ def whitened_regression(estimate: MemoryEstimate) -> Estimate:
     net *= (squares(net) > ROUNDING * squares(raw))[..., None]
     grids = np.array([sample.to_calendar(series) for series in net])
     panel = replace(panel, y=grids[0], x=grids[1:], common=None).keep_terms(
-        net[1:].any(axis=(1, 2))
+        squares(net[1:]).sum(axis=1) > 0
     )
     return Estimate(panel=panel, names=panel.names, params=np.zeros(len(panel.x)), resid=grids[0])
 

@@ -112,7 +112,8 @@ class LongMemoryResults(MemoryTests, RegressionResults):
         if not names:
             means = pd.DataFrame(columns=["coef", "std_error"], dtype=float)
             return pd.DataFrame(index=estimate.panel.entities), means
-        fit = self if self._estimate.options.initial_shock else self.uncorrected or self
+        # The analytical correction leaves the loadings, and the θ that whitened them, as they were.
+        fit: Any = self if estimate.options.initial_shock else self.uncorrected or self
         return common_errors(fit._estimate, names, fit._covariance.matrix[:size, :size])
 
     @property

@@ -47,9 +47,9 @@ def refuse_hindsight(
                 f"{name} looks ahead: it has learnt from rows dated after the fit's last return. "
                 "Leave those rows out of the data of the fit."
             )
-    if name := _first_to_look_ahead(past, frame, variables, cells, last):
+    if term := _first_to_look_ahead(past, frame, variables, cells, last):
         raise FormulaError(
-            f"{name} looks ahead: its earlier values change when later rows are added. {_REMEDY}"
+            f"{term} looks ahead: its earlier values change when later rows are added. {_REMEDY}"
         )
 
 
@@ -69,7 +69,8 @@ def sample_notes(design: Design, variables: Variables) -> tuple[Note, ...]:
     """
     if _is_plainly_causal(design):
         return ()
-    positions, names = variables.index.time.positions, {}
+    positions = variables.index.time.positions
+    names: dict[str, None] = {}
     # Neighbouring dates, since a mean over each year shows nothing when cut at a year's end.
     places = {int(share * len(positions)) - k for share in _SHARES_OF_THE_SAMPLE for k in (1, 2)}
     for place in sorted(place for place in places if place >= 0):
