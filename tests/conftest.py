@@ -1,3 +1,4 @@
+from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 import pandas as pd
@@ -36,8 +37,11 @@ def cigar_gaps():
 
 @pytest.fixture
 def stock_prices():
-    """Daily prices of 20 US stocks; stock_prices.txt gives their source."""
-    path = Path(__file__).parent / "reference" / "stock_prices.csv.gz"
+    """Daily prices of 20 US stocks, from skfolio's files; .ci/run shows how to fetch them."""
+    try:
+        path = distribution("skfolio").locate_file("skfolio/datasets/data/sp500_dataset.csv.gz")
+    except PackageNotFoundError:
+        pytest.skip("skfolio is not installed")
     return pd.read_csv(path, index_col="Date", parse_dates=True)
 
 

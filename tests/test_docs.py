@@ -1,7 +1,6 @@
 """The examples in the README, the manual, the notebooks and the released manual run."""
 
 import re
-import shutil
 from pathlib import Path
 
 import nbformat
@@ -46,12 +45,11 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook_runs(path, tmp_path, monkeypatch):
+def test_notebook_runs(path, tmp_path, monkeypatch, request):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
-    # A notebook runs in its own folder, from which it may read the tests' data.
-    shutil.copytree(ROOT / "tests" / "reference", tmp_path / "tests" / "reference")
-    (folder := tmp_path / "notebooks").mkdir()
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}}).execute()
+    if "skfolio" in path.read_text(encoding="utf-8"):
+        request.getfixturevalue("stock_prices")  # skips without the data
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
