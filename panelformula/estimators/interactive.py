@@ -15,7 +15,6 @@ from panelformula.estimators.factor_identification import (
     DIVERGING,
     check_factor_count,
     extrapolation_notes,
-    factor_limit,
     identification_notes,
     identify_factors,
     least_exposure,
@@ -26,8 +25,6 @@ from panelformula.estimators.robust_factors import fit_robust
 from panelformula.estimators.screening import centre, require_freedom
 from panelformula.numerics.arrays import combine, cross_products, invert_gram
 from panelformula.numerics.projection import project
-
-__all__ = ["MAX_ITER", "factor_limit"]
 
 
 def fit_interactive(

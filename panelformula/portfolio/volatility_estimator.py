@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from panelformula.data.panel import PanelData, Term
 from panelformula.data.time_axis import TimeAxis, read_time_axis
 from panelformula.errors import DataError, InferenceWarning
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Note
+from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_identification import factor_limit
 from panelformula.estimators.factor_method import BARELY_IDENTIFIED, fit_factors, switch_note
 from panelformula.estimators.factor_shrinkage import shrunk_loadings
@@ -106,41 +106,44 @@ def fit_volatility_model(
         n_factors = max(min(above_mean, factor_limit(panel, Effects())), 1)
         notes = _noise_notes(eigenvalues, n_factors, len(news), counts.mean())
 
-    def fit(method: str | None) -> VolatilityModel:
-        estimate = fit_factors(panel, Effects(), n_factors, method=method).estimate
-        rows, noise = table.columns.get_indexer(estimate.panel.entities), None
-        loadings = np.zeros((len(news), n_factors))
-        loadings[rows] = estimate.components.loadings
-        if estimate.robust_factors:
-            loadings[rows] = shrunk_loadings(estimate)
-            noise = float(np.vdot(estimate.resid, estimate.resid)) / estimate.df_resid
-        if estimate.robust_factors or not panel.is_balanced:
-            loadings = _normalised(loadings, news, noise)
-        factors = np.nan_to_num(_scores(news, loadings, noise))
-        resid = (filled - loadings @ factors.T) * mask
-        return VolatilityModel(
-            learnt,
-            loadings,
-            eigenvalues,
-            uniqueness=np.einsum("nt,nt->n", resid, resid) / counts,
-            variance_explained=_explained(loadings, factors, mask),
-            notes=notes
-            + estimate.notes
-            + _strength(news, factors).notes(table.columns, "Try fewer factors."),
-            noise=noise,
-        )
+    estimate = fit_factors(panel, Effects(), n_factors, method=method).estimate
+    loadings, noise = _loadings(estimate, news, table.columns)
+    if method is None and noise is None and _is_inflated(loadings, news):
+        estimate = fit_factors(panel, Effects(), n_factors, method="robust").estimate
+        loadings, noise = _loadings(estimate, news, table.columns)
+        notes += (switch_note(BARELY_IDENTIFIED),)
 
-    model = fit(method)
-    if method is None and model.noise is None and _is_inflated(model, news):
-        model = fit("robust")
-        model = replace(model, notes=(*model.notes, switch_note(BARELY_IDENTIFIED)))
-    return model
+    factors = np.nan_to_num(_scores(news, loadings, noise))
+    resid = (filled - loadings @ factors.T) * mask
+    notes += estimate.notes + _strength(news, factors).notes(table.columns, "Try fewer factors.")
+    return VolatilityModel(
+        learnt,
+        loadings,
+        eigenvalues,
+        uniqueness=np.einsum("nt,nt->n", resid, resid) / counts,
+        variance_explained=_explained(loadings, factors, mask),
+        notes=notes,
+        noise=noise,
+    )
 
 
-def _is_inflated(model: VolatilityModel, news: Floats) -> bool:
+def _loadings(estimate: Estimate, news: Floats, assets: pd.Index) -> tuple[Floats, float | None]:
+    """Return every asset's loadings, and the errors' variance if the fit is robust."""
+    rows, noise = assets.get_indexer(estimate.panel.entities), None
+    loadings = np.zeros((len(assets), estimate.n_factors))
+    loadings[rows] = estimate.components.loadings
+    if estimate.robust_factors:
+        loadings[rows] = shrunk_loadings(estimate)
+        noise = float(np.vdot(estimate.resid, estimate.resid)) / estimate.df_resid
+    if estimate.robust_factors or np.isnan(news).any():
+        loadings = _normalised(loadings, news, noise)
+    return loadings, noise
+
+
+def _is_inflated(loadings: Floats, news: Floats) -> bool:
     """Whether short series or thin periods have left a loading or a factor too large to be true."""
-    deviations = np.nanstd(_scores(news, model.loadings, None), axis=0)
-    return max(np.linalg.norm(model.loadings, axis=1).max(), deviations.max()) > _LARGEST_SIZE
+    deviations = np.nanstd(_scores(news, loadings, None), axis=0)
+    return max(np.linalg.norm(loadings, axis=1).max(), deviations.max()) > _LARGEST_SIZE
 
 
 def _normalised(loadings: Floats, news: Floats, noise: float | None) -> Floats:

@@ -15,10 +15,7 @@ from panelformula.estimators.factor_identification import (
     wild_units,
 )
 from panelformula.estimators.factor_search import FactorProblem
-from panelformula.estimators.factor_strength import (
-    ROBUST_REMEDY,
-    FactorStrength,
-)
+from panelformula.estimators.factor_strength import ROBUST_REMEDY, FactorStrength
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.robust_factors import RobustProblem
 from panelformula.estimators.screening import whiten

@@ -14,14 +14,10 @@ from panelformula.estimators.cce import attach_averages
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.factor_count import FactorChoice, largest_candidate
-from panelformula.estimators.factor_identification import (
-    check_factor_count,
-)
+from panelformula.estimators.factor_identification import check_factor_count
 from panelformula.estimators.factor_method import fit_factors
 from panelformula.estimators.factor_noise import FactorNoise
-from panelformula.estimators.factor_strength import (
-    concentration_notes,
-)
+from panelformula.estimators.factor_strength import concentration_notes
 from panelformula.estimators.screening import drop_thin, rounding_floor
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.factor_search import QuantileFactorSearch
