@@ -84,7 +84,11 @@ class InteractiveEffects(MeanModel):
     @property
     def title(self) -> str:
         """The estimator's name."""
-        return f"Interactive effects{', mean group' if self._mean_group else ''} (Bai 2009)"
+        return self._heading(robust_factors=self._method == "robust")
+
+    def _heading(self, robust_factors: bool) -> str:
+        name = f"Interactive effects{', mean group' if self._mean_group else ''}"
+        return f"{name}, with robust factors" if robust_factors else f"{name} (Bai 2009)"
 
     def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, FactorChoice | None]:
         panel, count, choice = self._panel, self._n_factors, None

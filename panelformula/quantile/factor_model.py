@@ -20,7 +20,7 @@ from panelformula.results.model import Endog, Exog
 
 _TITLES = {
     "least-squares": "Two-step quantile regression with factors{} (Chen, Shin and Zheng 2023)",
-    "robust": "Two-step quantile regression with factors{} (Chen, Shin and Zheng 2023)",
+    "robust": "Two-step quantile regression with robust factors{}",
     "regressors": "Quantile regression with the regressors' factors{} (after Chen 2021)",
     "quantile": "Quantile factor model{} (Chen, Dolado and Gonzalo 2021)",
 }
@@ -122,9 +122,11 @@ class FactorQuantile(QuantileModel):
     @property
     def title(self) -> str:
         """The estimator's name."""
-        return _TITLES[self._method or "least-squares"].format(
-            ", mean group" if self._family.mean_group else ""
-        )
+        return self._heading(robust_factors=False)
+
+    def _heading(self, robust_factors: bool) -> str:
+        method = self._method or ("robust" if robust_factors else "least-squares")
+        return _TITLES[method].format(", mean group" if self._family.mean_group else "")
 
     def _take_first_step(
         self, max_iter: int

@@ -1,5 +1,7 @@
 """The robust factor fit, the default's choice of it, and what each factor is said to explain."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,11 +90,11 @@ def test_the_factors_error_reaches_the_slope_as_its_linear_expansion_says():
     loadings, (factor, other) = rng.normal(0, 2, 60), rng.standard_normal((2, 40))
     x = np.outer(loadings, other) + rng.standard_normal((60, 40))
     index = pd.MultiIndex.from_product([range(60), range(40)], names=["entity", "time"])
+    panel = pfm.panel("y ~ x", pd.DataFrame({"y": 0.0, "x": x.ravel()}, index))._panel
     slopes, errors, plain = [], [], []
     for _ in range(60):
         y = x + np.outer(loadings, factor) + rng.standard_normal(x.shape)
-        data = pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index)
-        estimate, _ = fit_robust(pfm.panel("y ~ x", data)._panel, Effects(entity=True), 1)
+        estimate, _ = fit_robust(replace(panel, y=y), Effects(entity=True), 1)
         slopes.append(estimate.params[0])
         errors.append(np.linalg.norm(estimate.scores.influence()))
         plain.append(np.linalg.norm(estimate.scores.design.influence()))
@@ -127,6 +129,7 @@ def test_a_few_noisy_units_do_not_capture_the_factors(clause):
     text = " ".join(str(plain.summary()).split())
     assert "factor1 is carried by" in text and 'method="robust"' in text
     assert "carried by" not in str(robust.summary())
+    assert "robust factors" in robust.summary().title and "robust" not in plain.summary().title
 
 
 def test_strength_is_what_each_further_factor_adds_to_the_units_regressions():
