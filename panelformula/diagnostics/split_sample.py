@@ -7,7 +7,7 @@ correlation in the first half of the periods by that in the second gives a mean 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -16,8 +16,7 @@ from scipy import linalg
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.pairwise import dependence_test, skewed_law
 from panelformula.diagnostics.residuals import Residuals, lagged
-from panelformula.diagnostics.validity import Doubt, with_doubts
-from panelformula.errors import EstimationError
+from panelformula.errors import EstimationError, InferenceWarning, warn
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arrays import (
@@ -112,10 +111,15 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
         details={"df": df, "prewhitening": autocorrelation},
         notes=tuple(notes),
     )
-    if not (series.is_tight and autocorrelation > 0):
+    if not series.is_tight or statistic > 3 + size / 8:
         return test
-    cause = "The residuals are serially correlated, and T is small beside each unit's coefficients"
-    return with_doubts(test, [Doubt(cause, matters=statistic < 3 + size / 8)], named=False)
+    # So many coefficients hide serial correlation, so its absence from the residuals is no comfort.
+    text = (
+        "T is small beside each unit's coefficients, so a rejection is not reliable if the errors "
+        "are serially correlated."
+    )
+    warn(text, InferenceWarning)
+    return replace(test, notes=(text, *test.notes))
 
 
 def centred_directions(residuals: Residuals) -> Floats:

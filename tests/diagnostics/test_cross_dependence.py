@@ -368,3 +368,9 @@ def test_cd_star_says_when_it_is_undefined():
     results = pfm.panel("y ~ 1 | fe(entity)", pfm.simulate.factor_panel(2, 6)).fit()
     with pytest.raises(pfm.EstimationError, match="undefined"):
         results.test_cross_dependence("cd*")
+
+
+def test_a_short_panel_with_many_averages_gets_a_warning(produc):
+    formula = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp | cce()"
+    with pytest.warns(pfm.InferenceWarning, match="T is small beside"):
+        pfm.panel(formula, produc, "state", "year").fit().test_cross_dependence()
