@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -18,14 +16,13 @@ from panelformula.diagnostics.neighbours import read_neighbours
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import Residuals, correlation_matrix
 from panelformula.diagnostics.unit_root import cips, has_own_slopes
-from panelformula.errors import DataError, EstimationError
+from panelformula.errors import EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_number
-from panelformula.numerics.parallel import listen
 from panelformula.results import advice
 from panelformula.results.advice import Diagnosis
-from panelformula.results.evidence import weigh
+from panelformula.results.evidence import run_quietly, weigh
 from panelformula.results.next_steps import NextSteps
 
 
@@ -368,7 +365,7 @@ def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
     check_number("alpha", alpha, 0, 1)
     central = min(fits, key=lambda fit: abs((fit._tested.tau or 0.5) - 0.5))
     runs = {advice.DEPENDENCE: lambda: joint_cross_dependence(fits), **central._applicable_tests()}
-    tests, skipped, doubts, notes = _run_quietly(runs, alpha)
+    tests, skipped, doubts, notes = run_quietly(runs, alpha)
     suggestions = central._suggestions(tests, alpha)
     if suggestions is None:
         evidence = weigh(central._tested, tests, doubts, alpha)
@@ -377,34 +374,3 @@ def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
         notes = [*steps.notes(is_corrected=central.correction is not None), *notes]
     formula = central.model.formula
     return Diagnosis(formula, tests, suggestions, skipped, alpha, doubts=doubts, notes=tuple(notes))
-
-
-def _run_quietly(
-    runs: Mapping[str, Callable[[], HypothesisTest]], alpha: float
-) -> tuple[dict[str, HypothesisTest], dict[str, str], dict[str, str], list[str]]:
-    """Return the tests, why others failed, why some cannot tell, and their other warnings.
-
-    The messages lose their remedies, which name options that ``diagnose()`` does not take.
-    """
-    tests, skipped, doubts, notes = {}, {}, {}, []
-    for name, run in runs.items():
-        with listen() as heard:
-            try:
-                tests[name] = run()
-            except (DataError, EstimationError) as error:
-                skipped[name] = _cause(str(error))
-                continue
-        warned = [message.split(": ", 1)[1] for message in dict.fromkeys(heard)]
-        # A test repeats in its notes the warnings that bear on its own size.
-        own = [text for text in warned if text in tests[name].notes]
-        if np.isnan(tests[name].pvalue):
-            doubts[name] = _cause([*tests[name].notes[-1:], *own[:1]][-1])
-        elif own and tests[name].pvalue <= alpha:
-            doubts[name] = _cause(own[0])
-        notes += [f"In the test of {name}: {_cause(text)}" for text in warned if text not in own]
-    return tests, skipped, doubts, notes
-
-
-def _cause(message: str) -> str:
-    """Return a message's first statement."""
-    return re.split(r"[.;] ", message, maxsplit=1)[0].removesuffix(".") + "."

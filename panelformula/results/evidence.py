@@ -1,8 +1,9 @@
-"""Weigh a regression's tests: which of them cannot tell, and why."""
+"""Run and weigh a fit's tests: which of them cannot tell, and why."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,11 +15,12 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.persistence import quasi_difference, unit_roots
 from panelformula.diagnostics.residuals import centred_in_units
 from panelformula.diagnostics.slope_lm import SPREAD
-from panelformula.errors import list_some
+from panelformula.errors import DataError, EstimationError, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.correlations import unit_length
+from panelformula.numerics.parallel import listen
 from panelformula.results.advice import (
     ADDITIVE,
     DEPENDENCE,
@@ -98,6 +100,37 @@ class Evidence:
     def _roots(self) -> Floats:
         resid, mask, common = self._varying
         return unit_roots(resid, mask, common, self.estimate.panel.time)
+
+
+def run_quietly(
+    runs: Mapping[str, Callable[[], HypothesisTest]], alpha: float
+) -> tuple[dict[str, HypothesisTest], dict[str, str], dict[str, str], list[str]]:
+    """Return the tests, why others failed, why some cannot tell, and their other warnings.
+
+    The messages lose their remedies, which name options that ``diagnose()`` does not take.
+    """
+    tests, skipped, doubts, notes = {}, {}, {}, []
+    for name, run in runs.items():
+        with listen() as heard:
+            try:
+                tests[name] = run()
+            except (DataError, EstimationError) as error:
+                skipped[name] = _cause(str(error))
+                continue
+        warned = [message.split(": ", 1)[1] for message in dict.fromkeys(heard)]
+        # A test repeats in its notes the warnings that bear on its own size.
+        own = [text for text in warned if text in tests[name].notes]
+        if np.isnan(tests[name].pvalue):
+            doubts[name] = _cause([*tests[name].notes[-1:], *own[:1]][-1])
+        elif own and tests[name].pvalue <= alpha:
+            doubts[name] = _cause(own[0])
+        notes += [f"In the test of {name}: {_cause(text)}" for text in warned if text not in own]
+    return tests, skipped, doubts, notes
+
+
+def _cause(message: str) -> str:
+    """Return a message's first statement."""
+    return re.split(r"[.;] ", message, maxsplit=1)[0].removesuffix(".") + "."
 
 
 def weigh(
