@@ -21,7 +21,7 @@ def covers(results):
     return low < 1 < high
 
 
-def printed(data):
+def published(data):
     results = fit(data, "trapani")
     return {
         "slope_variance": results.bias_corrected().slope_variance,
@@ -31,13 +31,13 @@ def printed(data):
     }
 
 
-def defaults(data):
-    results = fit(data)
+def variograms(data):
+    results = fit(data, cov_type="clustered")
     return {
         "slope_variance": np.asarray(results.slope_variance).flat[0],
         "spurious_fraction": results.spurious_fraction,
         "homogeneity": results.test_slope_homogeneity(),
-        "cointegration": results.test_cointegration(),
+        "cointegration": results.test_cointegration("long-lag"),
         "covers": covers(results),
     }
 
@@ -61,7 +61,7 @@ def warned(experiment):
     return experiment.warnings["replication"].nunique() / experiment.completed
 
 
-# For each (σ²_β, λ): the table, what it measures, the quantity, and the printed values for the
+# For each (σ²_β, λ): the table, what it measures, the quantity, and the published values for the
 # design of the text and for var(ε) = 0.5, which differ only in Table 8.
 CELLS = {
     (0, 0): [
@@ -86,7 +86,7 @@ CELLS = {
 
 @study("Trapani's Tables 3 to 8", 1000)
 def trapani_tables(replications, n_jobs):
-    """The printed estimators and tests, `method="trapani"`, do not reproduce the paper.
+    """The published estimators and tests, `method="trapani"`, do not reproduce the paper.
 
     The design is that of its section 4, at n = 50 and T = 100 with ρ = θ = 0. The slope variance
     is the corrected (3.5), and tests are at 5%. The biases have the paper's signs but are much
@@ -96,7 +96,7 @@ def trapani_tables(replications, n_jobs):
 
     The last columns try another reading, with var(ε) = 0.5, which the text mentions, and no
     common factors. It comes nearer to Table 3, and no nearer to Tables 5 and 7. Only Table 8
-    prints separate figures for that variance. Table 6 is not compared, because our copy is
+    gives separate figures for that variance. Table 6 is not compared, because our copy is
     illegible there.
     """
     rows = []
@@ -104,7 +104,11 @@ def trapani_tables(replications, n_jobs):
     for seed, ((variance, fraction), cells) in enumerate(CELLS.items()):
         stated, other = (
             run(
-                trapani(50, 100, variance, fraction, **options), printed, replications, n_jobs, seed
+                trapani(50, 100, variance, fraction, **options),
+                published,
+                replications,
+                n_jobs,
+                seed,
             )
             for options in ({}, plain)
         )
@@ -125,10 +129,11 @@ def trapani_tables(replications, n_jobs):
     return pd.DataFrame(rows).sort_values("Table", kind="stable")
 
 
-@study("The defaults on Trapani's design", 1000)
+@study("Variogram estimates and the long-lag test on Trapani's design", 1000)
 def nonstationary_defaults(replications, n_jobs):
-    """The default estimates, the default tests at 5%, and the slope's 95% interval.
+    """The default estimates and test of homogeneity, with `test_cointegration("long-lag")`.
 
+    Tests are at 5%, and the slope's 95% interval is that of `cov_type="clustered"`.
     A rejection rate is a size where σ²_β (homogeneity) or λ (cointegration) is zero, and else a
     power. With k regressors, the bias and coverage are those of the first. "Warned" is the share
     of fits that raise a warning.
@@ -152,7 +157,7 @@ def nonstationary_defaults(replications, n_jobs):
     rows = []
     for seed, (n, periods, k, variance, fraction) in enumerate(designs, 100):
         design = trapani(n, periods, variance, fraction, n_regressors=k)
-        experiment = run(design, defaults, replications, n_jobs, seed)
+        experiment = run(design, variograms, replications, n_jobs, seed)
         table = experiment.table
         rows.append(
             {
@@ -229,10 +234,11 @@ DEPARTURES = {
 }
 
 
-@study("The defaults off Trapani's design", 400)
+@study("Variogram estimates and the long-lag test off Trapani's design", 400)
 def nonstationary_departures(replications, n_jobs):
     """One change at a time to Trapani's design, at n = 50 and, unless stated, T = 100.
 
+    The test of cointegration is again the long-lag one, and the interval the clustered one.
     Design A has equal slopes and λ = 0.5; design B has σ²_β = 0.25 and λ = 0. Staggered units
     lose up to a quarter of the periods at each end; drifts are N(0.5, 0.25²) a period; the
     endogenous regressor adds 0.5Δx to the error; the stationary one is AR(1) with coefficient
@@ -252,7 +258,7 @@ def nonstationary_departures(replications, n_jobs):
             design = trapani(50, periods, variance, fraction, **options)
             if change is not None:
                 design = functools.partial(altered, design, change)
-            experiments.append(run(design, defaults, replications, n_jobs, seed))
+            experiments.append(run(design, variograms, replications, n_jobs, seed))
         a, b = (experiment.table for experiment in experiments)
         rows.append(
             {
@@ -307,4 +313,38 @@ def nonstationary_others(replications, n_jobs):
                 "Failed": len(experiment.failures),
             }
         )
+    return pd.DataFrame(rows)
+
+
+def independent_walks(n, periods, k, seed):
+    return pfm.simulate.trapani(
+        n, periods, spurious_fraction=1, n_regressors=k, common_factors=False, seed=seed
+    )
+
+
+def cointegration_tests(methods, data):
+    results = fit(data)
+    draws = {"engle-granger": {"replications": 39}}
+    return {name: results.test_cointegration(name, **draws.get(name, {})) for name in methods}
+
+
+@study("Tests of cointegration when every unit is spurious", 200)
+def nonstationary_spurious(replications, n_jobs):
+    """Rejection rates at 5% on independent Gaussian random walks, with k regressors.
+
+    They are powers for the default and the long-lag test, and sizes for Engle and Granger's,
+    whose bootstrap has 39 draws here.
+    """
+    rows = []
+    for seed, size in enumerate([(46, 30, 2), (144, 58, 2), (50, 100, 3)], 400):
+        methods = ["low-frequency", "long-lag"]
+        if size[1] == 30:
+            methods += ["engle-granger", "engle-granger-asymptotic"]
+        statistic = functools.partial(cointegration_tests, methods)
+        experiment = run(
+            functools.partial(independent_walks, *size), statistic, replications, n_jobs, seed
+        )
+        rates = experiment.table["rejection"].rename({"low-frequency": "default"})
+        rates.index = rates.index.str.capitalize().str.replace("granger", "Granger")
+        rows.append({"n, T, k": ", ".join(map(str, size)), **rates})
     return pd.DataFrame(rows)

@@ -68,7 +68,8 @@ def _short_panel(estimate: NonstationaryEstimate) -> list[str]:
         return []
     return [
         f"The median unit has {length:g} periods. Below {_SHORT_PANEL}, many spurious units pass "
-        "for cointegrated, so the spurious fraction is too low; see conf_int_spurious_fraction()."
+        "for cointegrated, so the spurious fraction is too low (see conf_int_spurious_fraction()), "
+        "and the cointegration test can reject too often if many units revert slowly."
     ]
 
 
