@@ -27,7 +27,8 @@ from panelformula.numerics.arguments import check_choice, check_integer, check_n
 from panelformula.numerics.arrays import Floats
 from panelformula.results.advice import COINTEGRATION, DEPENDENCE, SLOPES, Diagnosis
 from panelformula.results.base import PanelResults
-from panelformula.results.diagnosed import ResidualTests, _run_quietly
+from panelformula.results.diagnosed import ResidualTests
+from panelformula.results.evidence import run_quietly
 
 _MOST_LISTED = 20
 #: Each test, and the options that it takes after the estimate.
@@ -301,7 +302,7 @@ class NonstationaryResults(ResidualTests, PanelResults):
         if self.df_model:
             runs[SLOPES] = self.test_slope_homogeneity
         runs |= {COINTEGRATION: self.test_cointegration, DEPENDENCE: self.test_cross_dependence}
-        tests, skipped, doubts, warned = _run_quietly(runs, alpha)
+        tests, skipped, doubts, warned = run_quietly(runs, alpha)
         suggestions, doubts, notes = weigh_tests(self.model, self._estimate, tests, doubts, alpha)
         return NonstationaryDiagnosis(
             self.model.formula,
