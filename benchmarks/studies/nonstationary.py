@@ -348,3 +348,50 @@ def nonstationary_spurious(replications, n_jobs):
         rates.index = rates.index.str.capitalize().str.replace("granger", "Granger")
         rows.append({"n, T, k": ", ".join(map(str, size)), **rates})
     return pd.DataFrame(rows)
+
+
+def intervals(data):
+    row, truth = {}, data.attrs["params"]
+    for label, method in [("default", "variogram"), ("published", "trapani")]:
+        results = fit(data, method)
+        for name, value, (low, high) in [
+            ("σ²_β", truth["slope_variance"], results.conf_int_slope_variance().iloc[0]),
+            ("λ", truth["spurious_fraction"], results.conf_int_spurious_fraction()),
+        ]:
+            row[f"{name}, {label}"] = low <= value <= high
+            if label == "default":
+                row[f"{name}, width"] = high - low
+    return row
+
+
+@study("Intervals for the slope variance and the spurious fraction", 200)
+def nonstationary_intervals(replications, n_jobs):
+    """Coverage of 95% intervals on Trapani's design at n = 50 and T = 200, and the default's width.
+
+    The published intervals are his Theorem 7, which assumes σ²_β > 0, and Theorem 8, which
+    assumes σ²_β = 0. Both take the bias of his estimators to be negligible.
+    """
+    rows = []
+    for seed, (variance, fraction) in enumerate([(0, 0.5), (0, 1), (0.25, 0), (0.25, 0.5)], 500):
+        table = run(
+            trapani(50, 200, variance, fraction), intervals, replications, n_jobs, seed
+        ).table
+        rows.append({"σ²_β": f"{variance:g}", "λ": f"{fraction:g}", **table["mean"]})
+    return pd.DataFrame(rows)
+
+
+@study("The default test of cointegration on Trapani's design", 200)
+def nonstationary_low_frequency(replications, n_jobs):
+    """Rejection rates at 5% with n = 50 and σ²_β = 0.25: sizes where λ = 0, and else powers.
+
+    The errors' half-life is T/10, the edge of the default's null, at ρ = 0.933 and T = 100.
+    """
+    rows = []
+    designs = [(100, 1, 0, 0), (100, 1, 0, 0.933), (50, 1, 0.5, 0), (100, 2, 0.5, 0)]
+    statistic = functools.partial(cointegration_tests, ["low-frequency", "long-lag"])
+    for seed, (periods, k, fraction, rho) in enumerate(designs, 600):
+        design = trapani(50, periods, 0.25, fraction, n_regressors=k, autocorrelation=rho)
+        default, long_lag = run(design, statistic, replications, n_jobs, seed).table["rejection"]
+        row = {"T, k": f"{periods}, {k}", "λ": f"{fraction:g}", "ρ": f"{rho:g}"}
+        rows.append(row | {"Default": default, "Long lag": long_lag})
+    return pd.DataFrame(rows)

@@ -1,17 +1,19 @@
 """Nonstationary panels on designs calibrated to the shipped data."""
 
+import functools
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 import panelformula as pfm
-from panelformula.calibration.refit import process_of
+from panelformula.calibration.process import Process
+from panelformula.calibration.refit import on_panel, process_of
 from panelformula.data.own_lags import OwnLags
 from panelformula.nonstationary.engle_granger import asymptotic_test, bootstrap_test
 from panelformula.nonstationary.estimator import fit_nonstationary
-from panelformula.nonstationary.hypotheses import long_lag_test
+from panelformula.nonstationary.hypotheses import long_lag_test, variogram_test
 from panelformula.nonstationary.low_frequency import low_frequency_test
 from studies import study
 from studies.calibrated import designs
@@ -52,6 +54,7 @@ TESTS = {
     "Long lag": lambda fit: long_lag_test(fit, None),
     "Engle-Granger": lambda fit: bootstrap_test(fit, None, 39, 0),
     "Engle-Granger, asymptotic": lambda fit: asymptotic_test(fit, None),
+    "Homogeneity size": variogram_test,
 }
 
 
@@ -98,4 +101,60 @@ def calibrated_cointegration(replications, n_jobs):
             rows.append(
                 row | rejections(process, brief, replications // 5 * len(brief) or 1, n_jobs)
             )
+    return pd.DataFrame(rows)
+
+
+@dataclass
+class Mixture:
+    """Draws in which every second unit, or none, or all, has a unit root."""
+
+    reverting: Process
+    walks: Process
+    spurious: np.ndarray
+
+    @classmethod
+    def of(cls, truth, share, common_slopes):
+        reverting = within_null(process_of(truth, "wild", common_slopes))[0]
+        spurious = np.arange(reverting.panel.n_entities) % 2 < 2 * share
+        return cls(reverting, process_of(truth, "unit-root", common_slopes), spurious)
+
+    def draw(self, rng):
+        panel = self.reverting.draw(rng)
+        return replace(panel, y=np.where(self.spurious[:, None], self.walks.draw(rng).y, panel.y))
+
+
+def intervals(model, process, fraction, panel):
+    results = on_panel(model, panel).fit()
+    name = results.params.index[0]
+    place = panel.names.index(name)
+    cases = {
+        "Slope": (process.slopes[place], results.conf_int().loc[name]),
+        "σ²_β": (
+            np.mean(process.deviations[:, place] ** 2),
+            results.conf_int_slope_variance().loc[name],
+        ),
+        "λ": (fraction, results.conf_int_spurious_fraction()),
+    }
+    row = {}
+    for label, (value, (low, high)) in cases.items():
+        row |= {f"{label}: coverage": low <= value <= high, f"{label}: width": high - low}
+    return row | {"Homogeneity power": results.test_slope_homogeneity().pvalue <= 0.05}
+
+
+@study("Intervals of nonstationary fits on calibrated designs", 300)
+def calibrated_nonstationary(replications, n_jobs):
+    """The default 95% intervals and the test of homogeneity at 5%, on the designs above.
+
+    A share λ of the units has the unit-root errors, and the others the reverting ones.
+    The slope and its variance are the first regressor's. The size of the test is measured with
+    equal slopes, and its power with the spread of the real panel's.
+    """
+    rows = []
+    for name in designs.PANELS:
+        truth, model = models(name)
+        for share in (0, 0.5, 1):
+            own, equal = (Mixture.of(truth, share, common) for common in (False, True))
+            statistic = functools.partial(intervals, model, own.reverting, own.spurious.mean())
+            row = {"Panel": name, "λ": f"{share:g}", **means(own, statistic, replications, n_jobs)}
+            rows.append(row | rejections(equal, ["Homogeneity size"], replications, n_jobs))
     return pd.DataFrame(rows)
