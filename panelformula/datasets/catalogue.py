@@ -21,6 +21,28 @@ class _Entry:
 
 
 _CATALOGUE = {
+    "castle": _Entry(
+        "Castle-doctrine laws and crime in 50 US states, 2000 to 2010",
+        "state",
+        "year",
+        "Cheng and Hoekstra (2013), Does strengthening self-defense law deter crime or escalate "
+        "violence? Journal of Human Resources 48, from the FBI's Uniform Crime Reports; selected "
+        "columns, as in Nick Huntington-Klein's package causaldata 0.1.5 (MIT licence).",
+        {
+            "state": "state code",
+            "year": "year",
+            "castle_law": "1 once the state has expanded its castle doctrine, and 0 otherwise",
+            "homicide": "homicides per 100,000 people",
+            "robbery": "robberies per 100,000 people",
+            "assault": "aggravated assaults per 100,000 people",
+            "burglary": "burglaries per 100,000 people",
+            "larceny": "larcenies per 100,000 people",
+            "motor": "motor vehicle thefts per 100,000 people",
+            "unemployment": "unemployment rate, in percent",
+            "poverty": "poverty rate, in percent",
+            "population": "the state's population weight, the same in every year",
+        },
+    ),
     "cigar": _Entry(
         "Cigarette demand in 46 US states, 1963 to 1992",
         "state",
@@ -135,7 +157,7 @@ def names() -> list[str]:
     --------
     >>> import panelformula as pfm
     >>> pfm.datasets.names()
-    ['cigar', 'empluk', 'grunfeld', 'parity', 'produc', 'pwt']
+    ['castle', 'cigar', 'empluk', 'grunfeld', 'parity', 'produc', 'pwt']
     """
     return list(_CATALOGUE)
 

@@ -1,0 +1,1 @@
+"""Policy evaluation: impute what treated units would have done without the treatment."""
