@@ -5,12 +5,16 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from panelformula.data.columns import as_frame
 from panelformula.dispatch import build_model, choose_route
 from panelformula.formula.clauses import parse_formula
+from panelformula.formula.condition import meet_condition
 from panelformula.formula.design import Design
+from panelformula.formula.effect_terms import move_named_effects
+from panelformula.formula.selection import Selection, read_flags, read_weights
 from panelformula.formula.terms import parse_terms
 from panelformula.hints import AnyModel
 
@@ -22,6 +26,8 @@ def panel(
     time: str | None = None,
     *,
     freq: str | float | None = None,
+    weights: Any = None,
+    subset: Any = None,
 ) -> AnyModel:
     """Build a panel model from a formula.
 
@@ -42,6 +48,13 @@ def panel(
     freq : str or number, optional
         The time step, if it is not the one that the labels show: a number, or a calendar step
         such as "Y", "5Y", "Q", "M", "W", "D" or "trading".
+    weights : str or array, optional
+        Analytic weights, for mean and quantile regressions: a column, or a value for each row.
+        Rows with zero weight leave the sample. In a mean group and in the cross-section
+        averages, each unit counts with its mean weight.
+    subset : str or array of bool, optional
+        The rows to fit: a condition such as ``"year > 1967"``, or a boolean for each row. Like
+        Stata's ``if``, it applies after the lags are built. Where it is missing, it is false.
 
     Returns
     -------
@@ -58,7 +71,7 @@ def panel(
     """
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    return build_panel(formula, data, entity, time, freq, scope)
+    return build_panel(formula, data, entity, time, freq, scope, weights, subset)
 
 
 def build_panel(
@@ -68,9 +81,23 @@ def build_panel(
     time: str | None,
     freq: str | float | None,
     scope: Mapping[str, Any],
+    weights: Any = None,
+    subset: Any = None,
 ) -> Any:
     """Do the work of `panel`; the terms may use the functions and constants in ``scope``."""
-    specification = parse_formula(formula)
+    frame = as_frame(data)
+    specification = parse_formula(move_named_effects(formula, frame.columns))
     terms, route = parse_terms(specification.terms), choose_route(specification)
-    design = Design.bind(terms, as_frame(data), entity, time, freq, scope, specification.columns)
-    return build_model(route, specification, design)
+    design = Design.bind(terms, frame, entity, time, freq, scope, specification.columns)
+    selection = Selection()
+    if weights is not None:
+        values, name = read_weights(weights, frame)
+        selection = replace(selection, weights=values, weights_name=name)
+    if isinstance(subset, str):
+        flags = meet_condition(subset, frame, design, scope)
+        selection = replace(selection, subset=flags, condition=" ".join(subset.split()))
+    elif subset is not None:
+        selection = replace(selection, subset=read_flags(subset, frame), condition="given by row")
+    if weights is not None or subset is not None:
+        design = replace(design, selection=selection)
+    return build_model(route, specification, design, frame)

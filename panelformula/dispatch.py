@@ -6,9 +6,15 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
+from panelformula.data.columns import column_names
+from panelformula.data.groups import GroupTerm
 from panelformula.errors import DataError, FormulaError, PanelError, suggest
 from panelformula.formula.clauses import GRAMMAR, Clause, Specification
 from panelformula.formula.design import Design
+from panelformula.formula.effect_terms import Effect, with_roles
+from panelformula.formula.selection import Selection
 from panelformula.formula.source import Span
 from panelformula.long_memory.model import LongMemory
 from panelformula.mean.factor_model import InteractiveEffects
@@ -31,8 +37,12 @@ class Route:
     needs: tuple[str, ...]
     allows: tuple[str, ...]
     reason: str = ""
+    #: Which of "subset", "weights" and "groups" (with polynomial trends) its estimators honour.
+    takes: tuple[str, ...] = ()
 
 
+_PLAIN_EFFECTS = ("entity", "time", "trend")
+_ALL = ("subset", "weights", "groups")
 _ONE_PROXY = "factors() and cce() are rival ways to remove the same shocks"
 
 #: The first route whose clauses are all present is taken.
@@ -43,18 +53,20 @@ ROUTES = (
         ("long_memory",),
         ("fe", "factors", "mean_group"),
         "it models the mean, and removes the common shocks in its own way",
+        takes=("subset",),
     ),
     Route(
         NonstationaryPanel,
         ("nonstationary",),
         ("fe",),
         "it is the pooled mean regression with entity effects, and has unit_params already",
+        takes=("subset",),
     ),
-    Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY),
-    Route(PanelQuantile, ("quantile",), ("fe", "cce", "mean_group")),
-    Route(InteractiveEffects, ("factors",), ("fe", "mean_group"), _ONE_PROXY),
-    Route(CommonCorrelatedEffects, ("cce",), ("fe", "mean_group")),
-    Route(LeastSquares, (), ("fe", "mean_group")),
+    Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY, ("subset",)),
+    Route(PanelQuantile, ("quantile",), ("fe", "cce", "mean_group"), takes=_ALL),
+    Route(InteractiveEffects, ("factors",), ("fe", "mean_group"), _ONE_PROXY, ("subset",)),
+    Route(CommonCorrelatedEffects, ("cce",), ("fe", "mean_group"), takes=_ALL),
+    Route(LeastSquares, (), ("fe", "mean_group"), takes=_ALL),
 )
 
 
@@ -73,7 +85,9 @@ def choose_route(specification: Specification) -> Route:
     return route
 
 
-def build_model(route: Route, specification: Specification, design: Design) -> PanelModel:
+def build_model(
+    route: Route, specification: Specification, design: Design, frame: pd.DataFrame
+) -> PanelModel:
     """Pass the clauses' arguments to the route's class as keywords."""
     accepted = inspect.signature(route.model).parameters
     options: dict[str, Any] = {}
@@ -91,8 +105,12 @@ def build_model(route: Route, specification: Specification, design: Design) -> P
         if clause.name in accepted and GRAMMAR[clause.name].positional is None:
             options[clause.name] = True
     if "fe" in specification.clauses:
-        options["effects"] = _effect_roles(specification.clauses["fe"], design)
-    source = FromFormula(" ".join(specification.terms.formula.split()), design)
+        options["effects"] = _read_effects(specification.clauses["fe"], design, frame)
+    effects = options.get("effects", ())
+    _refuse_unsupported(route, design, effects)
+    if groups := tuple(effect for effect in effects if isinstance(effect, GroupTerm)):
+        design = design.with_groups(groups, frame)
+    source = FromFormula(" ".join(specification.terms.formula.split()), design, frame)
     try:
         return route.model(source, **options)
     except (DataError, FormulaError):
@@ -101,19 +119,35 @@ def build_model(route: Route, specification: Specification, design: Design) -> P
         raise _blame(str(error), specification).error(str(error)) from None
 
 
-def _effect_roles(clause: Clause, design: Design) -> tuple[str, ...]:
-    """Translate the index columns' own names into "entity" and "time"."""
-    roles = {"entity": "entity", "time": "time", "trend": "trend"}
-    roles |= {str(design.entity.name): "entity", str(design.time.name): "time"}
-    given = clause.arguments["effects"]
-    names = given if isinstance(given, tuple) else (given,)
-    for name in names:
-        if name not in roles:
-            raise clause.span.error(
-                f"{name!r} is neither a clause nor an effect.{suggest(name, [*roles, *GRAMMAR])} "
-                f"The effects are {', '.join(roles)}; for other groups, add C(...) to the terms."
+def _read_effects(clause: Clause, design: Design, frame: pd.DataFrame) -> tuple[Effect, ...]:
+    """Return the effects of ``fe()``, having checked that their columns exist."""
+    effects = with_roles(clause.arguments["effects"], design.entity.name, design.time.name)
+    groups = [effect for effect in effects if isinstance(effect, GroupTerm)]
+    available = column_names(frame) if groups else []
+    for name in (name for group in groups for name in group.columns if name not in available):
+        raise clause.span.error(
+            f"{name!r} is neither a clause nor an effect."
+            f"{suggest(name, [*_PLAIN_EFFECTS, *GRAMMAR, *available])} The effects are entity, "
+            "time, trend, any column, and products such as region^time."
+        )
+    return effects
+
+
+def _refuse_unsupported(route: Route, design: Design, effects: tuple[Effect, ...]) -> None:
+    """Refuse the weights, subset or effects that a route does not say that it takes."""
+    selection = design.selection or Selection()
+    others = [getattr(e, "name", e) for e in effects if e not in _PLAIN_EFFECTS]
+    asked = {
+        "weights": (selection.weights is not None, "weights=", "Remove them"),
+        "subset": (selection.subset is not None, "subset=", "Select the rows beforehand"),
+        "groups": (bool(others), f"fe({', '.join(map(str, others))})", "Use fe(entity)"),
+    }
+    for feature, (is_asked, text, remedy) in asked.items():
+        if is_asked and feature not in route.takes:
+            raise PanelError(
+                f"{route.needs[0]}() cannot be combined with {text}: its estimator has no such "
+                f"form. {remedy}, or fit a mean or quantile regression."
             )
-    return tuple(roles[name] for name in names)
 
 
 def _blame(message: str, specification: Specification) -> Span:

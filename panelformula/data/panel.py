@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from panelformula.data.groups import Grouping
 from panelformula.data.lag_polynomial import Base, LagPolynomial
 from panelformula.data.time_axis import TimeAxis
 from panelformula.errors import DataError, list_some
@@ -57,6 +58,10 @@ class PanelData:
     dropped: Mapping[str, int] = field(default_factory=dict)  # rows left out, by reason
     #: Series on which each unit has its own coefficients, such as cross-section averages.
     common: pd.DataFrame | None = None  # (T, m)
+    #: The user's weights, (N, T): positive in the sample and zero outside it.
+    weights: Floats | None = None
+    #: The groups that have effects or are clusters, by name.
+    groups: Mapping[str, Grouping] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,6 +98,50 @@ class PanelData:
         """Whether a regressor is built from the response's own past."""
         return any(term.predetermined for term in self.terms)
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every cell is observed, and counts the same."""
+        return self.weights is None and self.is_balanced
+
+    @cached_property
+    def cell_weights(self) -> Floats:
+        """The weights, scaled to average one over the sample; without weights, the mask."""
+        return self.mask if self.weights is None else self.weights * self.nobs / self.weights.sum()
+
+    @property
+    def unit_weights(self) -> Floats | None:
+        """Each unit's mean weight, (N,): its part in cross-section averages and mean groups."""
+        return None if self.weights is None else self.cell_weights.sum(axis=1) / self.unit_counts
+
+    @property
+    def unit_shares(self) -> Floats:
+        """`unit_weights` that add up to one; 1/N each without weights."""
+        weights = np.ones(self.n_entities) if self.unit_weights is None else self.unit_weights
+        return weights / weights.sum()
+
+    def weighted(self, values: Floats) -> Floats:
+        """Multiply (..., N, T) values by `cell_weights`; without weights, return them uncopied."""
+        return values if self.weights is None else values * self.cell_weights
+
+    def scaled(self, values: Floats, power: int = 1) -> Floats:
+        """Multiply by the weights' square roots, which makes weighted least squares ordinary.
+
+        ``power=-1`` undoes it.
+        """
+        if self.weights is None:
+            return values
+        return values * (np.where(self.mask, self.cell_weights, 1) ** (power / 2) * self.mask)
+
+    def unit_mean(self, values: Floats) -> Floats:
+        """Average (N, ...) values over the units, with `unit_weights`."""
+        if self.weights is None:
+            return values.mean(axis=0)
+        return np.tensordot(self.unit_shares, values, axes=1)
+
+    def unweighted(self) -> PanelData:
+        """Return the same sample without its weights."""
+        return self if self.weights is None else replace(self, weights=None)
+
     def select(
         self,
         units: Booleans | Integers | slice = slice(None),
@@ -115,6 +164,8 @@ class PanelData:
             entities=self.entities[rows],
             time=self.time.select(columns),
             common=None if self.common is None else self.common.iloc[columns],
+            weights=None if self.weights is None else take(self.weights),
+            groups={name: group.take(rows, columns) for name, group in self.groups.items()},
         )
 
     def keep(self, cells: Booleans, reason: str) -> PanelData:
@@ -132,6 +183,8 @@ class PanelData:
         kept = replace(self, mask=mask, dropped=dropped).select()
         kept.y[~kept.mask] = 0
         kept.x[:, ~kept.mask] = 0
+        if kept.weights is not None:
+            kept.weights[~kept.mask] = 0
         return kept
 
     def keep_terms(self, kept: Booleans) -> PanelData:
@@ -162,7 +215,9 @@ class PanelData:
         return np.lexsort(keys)
 
     def period_means(self, values: Floats) -> Floats:
-        """Average (..., N, T) values over the units observed in each period."""
+        """Average (..., N, T) values over the units observed in each period, weighted."""
+        if (weights := self.unit_weights) is not None:
+            return weights @ values / (weights @ self.mask)
         return values.sum(axis=-2) / np.count_nonzero(self.mask, axis=0)
 
     def require_no_gaps(self, method: str) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from panelformula.data.groups import Grouping
 from panelformula.data.index import PanelIndex
 from panelformula.data.panel import PanelData, Term
-from panelformula.numerics.arrays import Floats
+from panelformula.numerics.arrays import Booleans, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,18 @@ class Variables:
     terms: tuple[Term, ...]
     dropped: Mapping[str, int]  # incomplete rows, by the first term that they lack
     extras: Mapping[str, Floats]  # (N, T) each: the columns that clause options name
+    #: The cells that ``subset=``, a zero weight or a missing group keeps out of the sample.
+    excluded: Booleans | None = None
+    weights: Floats | None = None  # (N, T)
+    groups: Mapping[str, Grouping] = field(default_factory=dict)
 
     def into_panel(self) -> PanelData:
         """Keep the complete rows. The arrays are handed over, and changed in place."""
         missing = np.isnan(self.y)
         for grid in self.x:
             missing |= np.isnan(grid)
+        if self.excluded is not None:
+            missing |= self.excluded
         index = self.index
         panel = PanelData(
             self.y,
@@ -39,6 +46,8 @@ class Variables:
             index.entities,
             index.time,
             self.dropped,
+            weights=None if self.weights is None else np.where(missing, 0, self.weights),
+            groups=self.groups,
         )
         if not missing.any():
             return panel

@@ -106,9 +106,13 @@ def balanced_means(values: Grids, panel: PanelData, effects: Effects) -> Floats:
     trends if the model has them. So the average is ā + ξ_t: it does not jump when a unit with a
     high or low level enters, and on a balanced panel it is the plain average.
     """
-    two_way = replace(effects, time=True)
-    fit = two_way.remove(values, panel)
-    return fit.unit_coefs.mean(axis=1) @ two_way.time_basis(panel).T + fit.period_coefs[..., 0]
+    two_way, weights = replace(effects, time=True, groups=()), panel.unit_weights
+    fixed = None if weights is None else weights[:, None] * panel.mask
+    fit = two_way.remove(values, panel, weights=fixed)
+    return (
+        panel.unit_mean(fit.unit_coefs.swapaxes(0, 1)) @ two_way.time_basis(panel).T
+        + fit.period_coefs[..., 0]
+    )
 
 
 def composition_notes(
@@ -128,7 +132,7 @@ def composition_notes(
     if balanced.scores is not None:
         influence = balanced.scores.influence().sum(axis=2).T
     else:
-        influence = (balanced.slopes - balanced.params) / balanced.panel.n_entities
+        influence = balanced.panel.unit_shares[:, None] * (balanced.slopes - balanced.params)
     errors = np.sqrt((influence**2).sum(axis=0))
     before = dict(zip(plain.names, plain.params, strict=True))
     moves = [

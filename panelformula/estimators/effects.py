@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelformula.data.groups import GroupTerm
 from panelformula.data.panel import PanelData
-from panelformula.errors import PanelError
-from panelformula.estimators.estimate import Components
+from panelformula.errors import EstimationError, PanelError
+from panelformula.estimators.estimate import Components, GroupEffects
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
+from panelformula.numerics.group_equations import GroupColumns, project_groups
 from panelformula.numerics.projection import Grids, Projection, project
+
+_TRENDS = {"trend": 1, "trend(2)": 2, "trend(3)": 3, "trend(4)": 4}
 
 
 @dataclass(frozen=True)
@@ -22,32 +26,49 @@ class Effects:
     entity: bool = False
     time: bool = False
     trend: bool = False
+    degree: int = 1  # of the trends
+    groups: tuple[str, ...] = ()  # keys of ``panel.groups``
 
     @classmethod
-    def named(cls, names: str | Iterable[str]) -> Effects:
-        """Read names out of "entity", "time" and "trend"."""
+    def named(cls, names: str | Iterable[str | GroupTerm]) -> Effects:
+        """Read "entity", "time", "trend" or "trend(2)" and so on, and a formula's groups."""
         listed = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
-        chosen = {check_choice("An effect", name, ("entity", "time", "trend")) for name in listed}
-        if "trend" in chosen and "entity" not in chosen:
+        groups, chosen = [], set()
+        for name in listed:
+            if isinstance(name, GroupTerm):
+                groups.append(name.name)
+            else:
+                chosen.add(check_choice("An effect", name, ("entity", "time", *_TRENDS)))
+        degree = max((_TRENDS.get(name, 0) for name in chosen), default=0)
+        if degree and "entity" not in chosen:
             raise PanelError("Unit trends need unit intercepts: use fe(entity, trend).")
-        return cls("entity" in chosen, "time" in chosen, "trend" in chosen)
+        return cls("entity" in chosen, "time" in chosen, degree > 0, degree or 1, tuple(groups))
 
     @classmethod
     def of(cls, components: Components) -> Effects:
         """Return the effects that a fit has estimated."""
-        parts = (components.entity, components.time, components.trend)
-        return cls(*(part is not None for part in parts))
+        parts = components
+        degree = 1 if parts.curves is None else 1 + parts.curves.shape[1]
+        groups = () if parts.groups is None else parts.groups.names
+        has_trend = parts.trend is not None
+        return cls(parts.entity is not None, parts.time is not None, has_trend, degree, groups)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The effects' names."""
-        return tuple(name for name in ("entity", "time", "trend") if getattr(self, name))
+        """The effects' names, as ``fe()`` takes them."""
+        trend = "trend" if self.degree == 1 else f"trend({self.degree})"
+        flags = {"entity": self.entity, "time": self.time, trend: self.trend}
+        return (*(name for name, is_set in flags.items() if is_set), *self.groups)
 
     def __bool__(self) -> bool:
-        return self.entity or self.time
+        return self.entity or self.time or bool(self.groups)
+
+    def without_groups(self) -> Effects:
+        """Return the effects that `time_basis` and `unit_basis` span."""
+        return replace(self, groups=()) if self.groups else self
 
     def time_basis(self, panel: PanelData, factors: Floats | None = None) -> Floats:
-        """Return the series with unit coefficients: constant, trend, then the factors.
+        """Return the series with unit coefficients: constant, trends, then the factors.
 
         ``factors`` defaults to the panel's common series, if it has any.
         """
@@ -55,7 +76,7 @@ class Effects:
             factors = panel.common.to_numpy()
         columns = [np.ones((panel.n_periods, int(self.entity)))]
         if self.trend:
-            columns.append(panel.time.positions[:, None])
+            columns.append(panel.time.positions[:, None] ** np.arange(1.0, self.degree + 1))
         return np.hstack(columns if factors is None else [*columns, factors])
 
     def count_per_unit(self, panel: PanelData, factors: Floats | None = None) -> int:
@@ -63,13 +84,62 @@ class Effects:
         return self.time_basis(panel, factors).shape[1]
 
     def unit_basis(self, panel: PanelData, loadings: Floats | None = None) -> Floats:
-        """Return the unit traits with period coefficients: a constant, then the loadings."""
+        """Return the unit traits with period coefficients: a constant, then the loadings.
+
+        The two bases do not span the effects of groups, so a method that relies on them alone is
+        refused here.
+        """
+        if self.groups:
+            raise EstimationError(
+                f"This method cannot absorb the effects of {', '.join(self.groups)}. Write them "
+                "as terms, such as C(region):C(year), or use fe(entity, time)."
+            )
         constant = np.ones((panel.n_entities, int(self.time)))
         return constant if loadings is None else np.hstack([constant, loadings])
 
-    def remove(self, values: Grids, panel: PanelData, factors: Floats | None = None) -> Projection:
-        """Project (K, N, T) values off the effects and the factors (see `time_basis`)."""
-        return project(values, panel.mask, self.time_basis(panel, factors), self.unit_basis(panel))
+    def group_columns(self, panel: PanelData) -> tuple[GroupColumns, ...]:
+        """Return the groups' part of the design."""
+        return tuple(
+            GroupColumns(g.codes * panel.mask, len(g.labels), 1.0 if g.slope is None else g.slope)
+            for g in (panel.groups[name] for name in self.groups)
+        )
+
+    def remove(
+        self,
+        values: Grids,
+        panel: PanelData,
+        factors: Floats | None = None,
+        loadings: Floats | None = None,
+        weights: Floats | None = None,
+    ) -> Projection:
+        """Project (K, N, T) values off the effects, the factors and any loadings.
+
+        ``weights`` defaults to the panel's. As in fixest, the rank counts each further set of
+        groups at one less than their number, which overstates it if the sets overlap.
+        """
+        weights = panel.cell_weights if weights is None else weights
+        series = self.time_basis(panel, factors)
+        traits = self.without_groups().unit_basis(panel, loadings)
+        if not self.groups:
+            return project(values, weights, series, traits)
+        rank = project([panel.y], panel.mask, series, traits).rank + (not self.without_groups())
+        for group in (panel.groups[name] for name in self.groups):
+            rank += group.count(panel.mask) - (group.slope is None)
+        fit = project_groups(values, weights, series, traits, self.group_columns(panel))
+        return replace(fit, rank=rank)
+
+    def fitted(
+        self,
+        panel: PanelData,
+        fit: Projection,
+        factors: Floats | None = None,
+        mixture: Floats | None = None,
+    ) -> Components:
+        """Return the components of a projection's first variable, or of a mixture of them all."""
+        mixture = np.eye(1, len(fit.resid))[0] if mixture is None else mixture
+        own, by_period = (np.tensordot(mixture, c, 1) for c in (fit.unit_coefs, fit.period_coefs))
+        by_group = None if fit.group_coefs is None else mixture @ fit.group_coefs
+        return self.components(panel, own, by_period, factors, by_group)
 
     def components(
         self,
@@ -77,21 +147,28 @@ class Effects:
         unit_coefs: Floats,
         period_coefs: Floats | None = None,
         factors: Floats | None = None,
+        group_coefs: Floats | None = None,
     ) -> Components:
-        """Name the (N, m) coefficients on `time_basis` and the (T, q) ones on `unit_basis`.
+        """Name the (N, m) coefficients on `time_basis`, (T, q) on `unit_basis` and L on groups.
 
         Beside entity effects, time effects are normalised to average zero.
         """
-        n_fixed = self.entity + self.trend
-        series = self.time_basis(panel, factors)[:, n_fixed:]
-        entity = unit_coefs[:, 0] if self.entity else None
-        trend = unit_coefs[:, 1] if self.trend else None
+        n_fixed = self.entity + self.trend * self.degree
+        basis, own = self.time_basis(panel, factors), unit_coefs[:, :n_fixed]
         time = period_coefs[:, 0] if self.time and period_coefs is not None else None
-        if time is not None and entity is not None:
-            fixed = self.time_basis(panel)[:, :n_fixed]
-            shift = np.linalg.lstsq(fixed, time, rcond=None)[0]
-            time, entity = time - fixed @ shift, entity + shift[0]
-            trend = None if trend is None else trend + shift[1]
-        if series.shape[1] == 0:
-            return Components(entity, trend, time)
-        return Components(entity, trend, time, series, unit_coefs[:, n_fixed:])
+        if time is not None and self.entity:
+            sizes = np.maximum(np.abs(basis[:, :n_fixed]).max(axis=0), 1)
+            shift = np.linalg.lstsq(basis[:, :n_fixed] / sizes, time, rcond=None)[0] / sizes
+            time, own = time - basis[:, :n_fixed] @ shift, own + shift
+        parts = Components(
+            entity=own[:, 0] if self.entity else None,
+            trend=own[:, 1] if self.trend else None,
+            time=time,
+            curves=own[:, 2:] if n_fixed > 2 else None,
+        )
+        if self.groups:
+            assert group_coefs is not None, "the groups' effects were not handed on"
+            parts = replace(parts, groups=GroupEffects(self.groups, group_coefs[None]))
+        if basis.shape[1] == n_fixed:
+            return parts
+        return replace(parts, factors=basis[:, n_fixed:], loadings=unit_coefs[:, n_fixed:])

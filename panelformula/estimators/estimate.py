@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
+from panelformula.data.groups import Grouping
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelWarning
-from panelformula.numerics.arrays import Floats, combine, cross_products, inverse_root
+from panelformula.numerics.arrays import Floats, Integers, combine, cross_products, inverse_root
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,32 @@ class Note:
 
 
 @dataclass(frozen=True, eq=False)
+class GroupEffects:
+    """The effects of some of a panel's groups, under an arbitrary normalisation."""
+
+    names: tuple[str, ...]
+    coefs: Floats  # (M, L): one grouping after another, for the response and M − 1 regressors
+    #: In a mean group, what each unit takes of those M: one, then minus its slopes.
+    loadings: Floats | None = None
+
+    def at(self, groups: Mapping[str, Grouping], units: Integers) -> Floats:
+        """Add up the effects in the cells that the codes and ``units`` describe; NaN at −1."""
+        total, start = np.zeros(1), 0
+        for group in (groups[name] for name in self.names):
+            values = self.coefs[:, start : (start := start + len(group.labels))].T[group.codes]
+            values = (
+                values.sum(-1) if self.loadings is None else np.vecdot(values, self.loadings[units])
+            )
+            slope = 1 if group.slope is None else group.slope
+            total = total + np.where(group.codes < 0, np.nan, values * slope)
+        return total
+
+    def plus(self, change: GroupEffects) -> GroupEffects:
+        """Add the effects of a pooled fit on the same groups."""
+        return replace(self, coefs=np.vstack([self.coefs[:1] + change.coefs, self.coefs[1:]]))
+
+
+@dataclass(frozen=True, eq=False)
 class Components:
     """The part of the fit that is not x'β: α_i + δ_i·t + ξ_t + λ_i'f_t."""
 
@@ -33,6 +60,16 @@ class Components:
     time: Floats | None = None  # (T,)
     factors: Floats | None = None  # (T, r): estimated factors, or ``panel.common``
     loadings: Floats | None = None  # (N, r)
+    curves: Floats | None = None  # (N, d − 1): with trends of degree d, on t², t³, ...
+    groups: GroupEffects | None = None
+
+    def trends(self, positions: Integers, units: Integers) -> Floats:
+        """Return the polynomial trends of some units, at positions on the time axis."""
+        assert self.trend is not None
+        total = self.trend[units] * positions
+        for power, coefs in enumerate([] if self.curves is None else self.curves.T, start=2):
+            total += coefs[units] * positions.astype(float) ** power
+        return total
 
     def with_centred_loadings(self) -> Components:
         """Beside time effects, make the loadings average zero."""
@@ -43,11 +80,13 @@ class Components:
 
     def total(self, panel: PanelData) -> Floats:
         """Add up the components on the (N, T) grid, in empty cells too."""
-        total = np.zeros(panel.mask.shape)
+        total, units = np.zeros(panel.mask.shape), np.arange(panel.n_entities)[:, None]
         if self.entity is not None:
             total += self.entity[:, None]
         if self.trend is not None:
-            total += np.outer(self.trend, panel.time.positions)
+            total += self.trends(panel.time.positions, units)
+        if self.groups is not None:
+            total += np.nan_to_num(self.groups.at(panel.groups, units))
         if self.time is not None:
             total += self.time
         if self.factors is not None and self.loadings is not None:
@@ -57,7 +96,10 @@ class Components:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The estimate's linear expansion: β̂ − β ≈ bread · Σ_it regressors_it · errors_it."""
+    """The estimate's linear expansion: β̂ − β ≈ bread · Σ_it regressors_it · errors_it.
+
+    With the user's weights, the regressors and the errors are both `PanelData.scaled`.
+    """
 
     regressors: Floats  # (K, N, T), net of everything else that was estimated
     errors: Floats  # (N, T): residuals, or τ − 1(u < 0); zero outside the sample

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelformula.data.groups import is_nested
 from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import DataWarning, EstimationError, list_some
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimate, Note, Scores
+from panelformula.estimators.estimate import Components, Estimate, GroupEffects, Note, Scores
 from panelformula.estimators.screening import (
     centre,
+    drop_singletons,
     drop_thin,
     require_freedom,
     rounding_floor,
@@ -20,6 +22,7 @@ from panelformula.estimators.screening import (
 from panelformula.numerics.arrays import (
     Booleans,
     Floats,
+    Integers,
     combine,
     cross_products,
     invert_gram,
@@ -56,7 +59,9 @@ def within(panel: PanelData, effects: Effects, reserve: int = 0) -> Within:
         panel = panel.without_intercept()
     per_unit = effects.count_per_unit(panel) + reserve
     counted: tuple[Note, ...] = ()
-    if per_unit > 1 or reserve:
+    if effects.groups:
+        panel = drop_singletons(panel, effects.groups, per_unit, effects.time + reserve)
+    elif per_unit > 1 or reserve:
         panel = drop_thin(panel, per_unit, effects.time + reserve)
     elif effects.entity and (singletons := int((panel.unit_counts == 1).sum())):
         text = (
@@ -67,36 +72,30 @@ def within(panel: PanelData, effects: Effects, reserve: int = 0) -> Within:
     projection = effects.remove([panel.y, *panel.x], panel)
     kept, notes = screen_terms(panel, projection.resid[1:])
     if not kept.all():
-        rows = np.append(True, kept)
-        parts = projection.resid, projection.unit_coefs, projection.period_coefs
-        projection = Projection(parts[0][rows], parts[1][rows], parts[2][rows], projection.rank)
+        projection = projection.take(np.append(True, kept))
     return Within(panel.keep_terms(kept), projection, counted + notes)
 
 
 def fit_pooled(panel: PanelData, effects: Effects) -> Estimate:
-    """Return β̂ = (Σ X̃_i'X̃_i)⁻¹ Σ X̃_i'ỹ_i, where tildes mark variables net of the effects."""
+    """Return β̂ = (Σ X̃_i'W_iX̃_i)⁻¹ Σ X̃_i'W_iỹ_i, for variables X̃ and ỹ net of the effects."""
     net = within(panel, effects)
     panel = net.panel
     require_freedom(panel, net.projection.rank + len(panel.terms))
     x, back = centre(panel, net.x)
-    inverse = invert_gram(cross_products(x, x))
-    coefficients = inverse @ cross_products(x, net.y[None])[:, 0]
+    scaled = panel.scaled(x)
+    inverse = invert_gram(cross_products(scaled, scaled))
+    coefficients = inverse @ cross_products(scaled, panel.scaled(net.y)[None])[:, 0]
     resid = net.y  # ours alone, so the residuals can take its place
     resid -= combine(x, coefficients)
     params = back @ coefficients
-    weights = np.append(1, -params)
     return Estimate(
         panel=panel,
         names=panel.names,
         params=params,
         resid=resid,
-        components=effects.components(
-            panel,
-            np.tensordot(weights, net.projection.unit_coefs, axes=1),
-            np.tensordot(weights, net.projection.period_coefs, axes=1),
-        ),
+        components=effects.fitted(panel, net.projection, mixture=np.append(1, -params)),
         n_absorbed=net.projection.rank,
-        scores=Scores(x, resid, back @ inverse),
+        scores=Scores(scaled, panel.scaled(resid), back @ inverse),
         notes=net.notes,
     )
 
@@ -110,11 +109,11 @@ class UnitFits:
     identified: Booleans  # (N,)
 
 
-def regress_by_unit(panel: PanelData, y: Floats, x: Floats, n_own: int) -> UnitFits:
+def regress_by_unit(panel: PanelData, y: Floats, x: Floats, n_own: int | Integers) -> UnitFits:
     """Regress net ``y`` on net ``x`` in each unit, which has used ``n_own`` parameters already."""
     size = len(x)
     x, back = centre(panel, x, by_unit=True)
-    fits = regress_units(y[None], x)
+    fits = regress_units(panel.scaled(y)[None], panel.scaled(x))
     varies = rounding_floor(panel.x, panel.unit_counts[:, None], "nk") < squares(x).T
     freedom = panel.unit_counts - size - n_own
     identified = (fits.rank == size) & varies.all(axis=1) & (freedom > 0)
@@ -122,6 +121,17 @@ def regress_by_unit(panel: PanelData, y: Floats, x: Floats, n_own: int) -> UnitF
     back = np.where(identified[:, None, None], back, np.nan)
     cov = variance[:, None, None] * (back @ fits.inverse @ back.swapaxes(1, 2))
     return UnitFits((back @ fits.coefs)[..., 0], cov, identified)
+
+
+def count_own(panel: PanelData, effects: Effects, factors: Floats | None = None) -> int | Integers:
+    """Return each unit's number of own coefficients, with groups such as ``entity^month``."""
+    count, units = effects.count_per_unit(panel, factors), np.arange(panel.n_entities)[:, None]
+    for group in (panel.groups[name] for name in effects.groups):
+        if is_nested(group.codes, units, panel.mask):
+            first = np.unique(group.codes[panel.mask], return_index=True)[1]
+            levels = np.bincount(np.nonzero(panel.mask)[0][first], minlength=panel.n_entities)
+            count = count + levels - (effects.entity and group.slope is None)  # type: ignore[assignment]
+    return count
 
 
 def keep_identified(panel: PanelData, identified: Booleans) -> tuple[PanelData, tuple[Note, ...]]:
@@ -145,14 +155,13 @@ def keep_identified(panel: PanelData, identified: Booleans) -> tuple[PanelData, 
 def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
     """Average the units' own slopes (Pesaran and Smith 1995).
 
-    Time effects are removed from every variable first, as in Kapetanios, Serlenga and Shin
-    (2023, below equation 10).
+    Time and group effects are removed from every variable first, as in Kapetanios, Serlenga and
+    Shin (2023, below equation 10). With weights, a unit counts with its mean weight.
     """
     panel, notes = drop_unit_constants(panel.without_intercept() if effects else panel)
-    n_own = effects.count_per_unit(panel)
     while True:
         net = within(panel, effects)
-        fits = regress_by_unit(net.panel, net.y, net.x, n_own)
+        fits = regress_by_unit(net.panel, net.y, net.x, count_own(net.panel, effects))
         panel, left_out = keep_identified(net.panel, fits.identified)
         notes += net.notes + left_out
         if not left_out:
@@ -160,7 +169,10 @@ def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
 
     weights = np.column_stack([np.ones(panel.n_entities), -fits.params])
     unit_coefs = np.einsum("nk,knm->nm", weights, net.projection.unit_coefs)
-    components = effects.components(panel, unit_coefs, net.projection.period_coefs[0])
+    plain = effects.without_groups()
+    components = plain.components(panel, unit_coefs, net.projection.period_coefs[0])
+    if (by_group := net.projection.group_coefs) is not None:
+        components = replace(components, groups=GroupEffects(effects.groups, by_group, weights))
     if effects.time:
         # The regressors' time effects reach each unit through that unit's slopes.
         series, loadings = net.projection.period_coefs[1:, :, 0].T, -fits.params
@@ -171,7 +183,7 @@ def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
     return Estimate(
         panel=panel,
         names=panel.names,
-        params=fits.params.mean(axis=0),
+        params=panel.unit_mean(fits.params),
         resid=net.y - combine(net.x, fits.params),
         components=components,
         n_absorbed=net.projection.rank + (panel.n_entities - 1) * len(panel.terms),
@@ -179,6 +191,27 @@ def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
         unit_cov=fits.cov,
         mean_group=True,
         notes=notes,
+    )
+
+
+def net_of_shared(panel: PanelData, pooled: Components | None) -> PanelData:
+    """Take a pooled fit's time and group effects out of the response, for a mean group."""
+    if pooled is None or (pooled.time is None and pooled.groups is None):
+        return panel
+    shared = Components(time=pooled.time, groups=pooled.groups).total(panel)
+    return replace(panel, y=panel.y - shared * panel.mask)
+
+
+def with_shared(estimate: Estimate, panel: PanelData, pooled: Components) -> Estimate:
+    """Give a mean group back the effects that `net_of_shared` took out of ``panel``."""
+    used, time = estimate.panel, pooled.time
+    if time is not None:
+        time = time[np.searchsorted(panel.time.positions, used.time.positions)]
+    shared = Components(time=time, groups=pooled.groups).total(used)
+    return replace(
+        estimate,
+        panel=replace(used, y=used.y + shared * used.mask),
+        components=replace(estimate.components, time=time, groups=pooled.groups),
     )
 
 
@@ -195,7 +228,7 @@ def unit_fits(estimate: Estimate) -> UnitFits:
     panel, parts = estimate.panel, estimate.components
     effects = Effects.of(parts)
     net = effects.remove([panel.y, *panel.x], panel, parts.factors).resid
-    return regress_by_unit(panel, net[0], net[1:], effects.count_per_unit(panel, parts.factors))
+    return regress_by_unit(panel, net[0], net[1:], count_own(panel, effects, parts.factors))
 
 
 def with_params(estimate: Estimate, params: Floats, unit_params: Floats | None = None) -> Estimate:
@@ -204,10 +237,12 @@ def with_params(estimate: Estimate, params: Floats, unit_params: Floats | None =
     panel, old = estimate.panel, estimate.components
     effects = Effects.of(old)
     fit = effects.remove([estimate.linear_part() - moved.linear_part()], panel, old.factors)
-    change = effects.components(panel, fit.unit_coefs[0], fit.period_coefs[0], old.factors)
+    change = effects.fitted(panel, fit, old.factors)
     sums = {
         name: getattr(old, name) + getattr(change, name)
-        for name in ("entity", "trend", "time", "loadings")
+        for name in ("entity", "trend", "curves", "time", "loadings")
         if getattr(change, name) is not None
     }
+    if old.groups is not None and change.groups is not None:
+        sums["groups"] = old.groups.plus(change.groups)
     return replace(moved, resid=estimate.resid + fit.resid[0], components=replace(old, **sums))

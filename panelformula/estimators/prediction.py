@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelformula.data.groups import Grouping
 from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.data.variables import Variables
 from panelformula.errors import DataWarning
@@ -28,6 +29,7 @@ class _NewRows:
     periods: Integers  # likewise
     positions: Integers  # on the time axis
     columns: Mapping[str, Floats]  # every column of the design, used in the fit or not
+    groups: Mapping[str, Grouping]  # with a code for each row, among the labels of the fit
 
     def regressors(self, panel: PanelData) -> Floats:
         """Return the values of a panel's regressors, (rows, K)."""
@@ -40,7 +42,9 @@ class _NewRows:
         if parts.entity is not None:
             values += _look_up(parts.entity, self.units)
         if parts.trend is not None:
-            values += _look_up(parts.trend, self.units) * self.positions
+            values += parts.trends(self.positions, self.units)
+        if parts.groups is not None:
+            values += parts.groups.at(self.groups, self.units)
         if parts.time is not None:
             values += _look_up(parts.time, self.periods)
         if parts.loadings is not None:
@@ -57,6 +61,8 @@ def predict_cells(
     or to treat as common. A value is missing, with a note, where it would depend on a
     normalisation or on a coefficient that the sample cannot determine.
     """
+    # Weights change the estimates, but not which cells the sample determines.
+    estimate = replace(estimate, panel=estimate.panel.unweighted())
     panel, index = estimate.panel, variables.index
     lines, places = np.divmod(cells, index.shape[1])
     positions = index.time.positions[places]
@@ -66,6 +72,11 @@ def predict_cells(
         periods=panel.time.locate(positions),
         positions=positions,
         columns=dict(zip(names, variables.x[:, lines, places], strict=True)),
+        groups={
+            name: panel.groups[name].find(group, (lines, places))
+            for name, group in variables.groups.items()
+            if name in panel.groups
+        },
     )
     series = _common_series(estimate, new, data)
     slopes = _look_up(estimate.slopes, new.units) if estimate.mean_group else estimate.slopes
@@ -76,7 +87,9 @@ def predict_cells(
     incomplete = np.isnan(variables.x[:, lines, places]).any(axis=0)
     causes = {
         "a regressor is missing or its category is new, or it lies outside a spline": incomplete,
-        "the fit has no effect for the entity or period": np.isnan(values),
+        "the fit has no effect for the entity or period" + " or group" * bool(new.groups): np.isnan(
+            values
+        ),
         "the sample does not link the entity's effects to that period or to those values of the "
         "common regressors": _is_unlinked(estimate, new, series),
     }
@@ -119,8 +132,9 @@ def _is_unlinked(estimate: Estimate, new: _NewRows, series: Floats) -> Booleans:
     if not panel.is_balanced and (series.size or (effects.entity and effects.time)):
         # Units and periods that share no observation, even through others, have no common scale.
         linked = Effects(entity=True, time=True, trend=effects.trend and effects.time)
+        linked = replace(linked, degree=effects.degree)
         trials.append((linked, replace(panel, common=None)))
-    if panel.common is not None:
+    if panel.common is not None or effects.groups:
         trials.append((effects, panel))
 
     unlinked, rng = np.zeros(len(new.units), dtype=bool), np.random.default_rng(0)
@@ -129,7 +143,13 @@ def _is_unlinked(estimate: Estimate, new: _NewRows, series: Floats) -> Booleans:
         spread, size = np.ptp(basis, axis=0), np.abs(basis).max(axis=0)
         scale = np.where(spread > _TOLERANCE * size, spread, size + (size == 0))
         unit_coefs = rng.normal(size=(sample.n_entities, len(scale))) / scale
-        drawn = own.components(sample, unit_coefs, rng.normal(size=(sample.n_periods, 1)))
+        period_coefs = rng.normal(size=(sample.n_periods, 1))
+        group_coefs = [
+            rng.normal(size=column.size) / (np.abs(column.values).max() or 1)
+            for column in own.group_columns(sample)
+        ]
+        by_group = np.concatenate(group_coefs) if group_coefs else None
+        drawn = own.components(sample, unit_coefs, period_coefs, group_coefs=by_group)
         grid = drawn.total(sample) * sample.mask
         bare = sample.keep_terms(np.zeros(len(sample.terms), dtype=bool))
         misses = _miss_relation(grid[None], new.total(drawn, series)[None], bare, own, new, series)
@@ -175,11 +195,7 @@ def _miss_relation(
     noise = np.abs(fit.resid[:size] - np.tensordot(coefficients, x, axes=1)).max(axis=(1, 2))
     misses = []
     for place, slopes in enumerate(coefficients @ to_slopes.T):
-        unit_coefs, period_coefs = (
-            coefs[place] - np.tensordot(slopes, coefs[size:], axes=1)
-            for coefs in (fit.unit_coefs, fit.period_coefs)
-        )
-        parts = effects.components(panel, unit_coefs, period_coefs)
+        parts = effects.fitted(panel, fit, mixture=np.append(np.arange(size) == place, -slopes))
         implied = new.regressors(panel) @ slopes + new.total(parts, series)
         seen = grids[place][panel.mask]
         slack = 10 * noise[place] + _TOLERANCE * np.ptp(seen) + 1e-12 * np.abs(seen).max()

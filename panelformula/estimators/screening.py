@@ -39,6 +39,19 @@ def drop_thin(panel: PanelData, per_unit: int, per_period: int = 0) -> PanelData
             return panel
 
 
+def drop_singletons(
+    panel: PanelData, groups: tuple[str, ...], per_unit: int, per_period: int
+) -> PanelData:
+    """Do as `drop_thin` does, and leave out the cells that are alone in one of their groups."""
+    while True:
+        before, panel = panel, drop_thin(panel, per_unit, per_period)
+        for name in groups:
+            group = panel.groups[name]
+            panel = panel.keep(group.sizes(panel.mask)[group.codes] > 1, f"alone in their {name}")
+        if panel is before:
+            return panel
+
+
 def _too_few(what: str, count: int) -> str:
     return f"in {what} with at most {count} observations"
 
@@ -78,9 +91,12 @@ def centre(panel: PanelData, x: Floats, *, by_unit: bool = False) -> tuple[Float
 
 
 def whiten(panel: PanelData, net: Floats) -> tuple[Floats, Floats]:
-    """Return orthonormal regressors, and the matrix that takes their coefficients to β."""
+    """Return orthonormal regressors, and the matrix that takes their coefficients to β.
+
+    They are orthonormal under the panel's weights.
+    """
     centred, back = centre(panel, net)
-    root, _ = inverse_root(cross_products(centred, centred))
+    root, _ = inverse_root(cross_products(panel.weighted(centred), centred))
     return np.tensordot(root.T, centred, axes=1), back @ root
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from panelformula.errors import suggest
+from panelformula.formula.effect_terms import locate, read_effects
 from panelformula.formula.source import Span, split_at_bars
 
 
@@ -94,13 +95,13 @@ def _parse_clause(span: Span) -> Clause:
     node = span.parse()
     if isinstance(node, ast.Name) and node.id in GRAMMAR:
         raise span.error(f"{node.id} needs brackets, as in {GRAMMAR[node.id].example}.")
-    if isinstance(node, ast.Name | ast.BinOp):
-        return Clause("fe", {"effects": _sum_of_names(node, span)}, span)
+    if isinstance(node, ast.Name | ast.BinOp | ast.Subscript):
+        return Clause("fe", {"effects": read_effects(node, span)}, span)
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         raise span.error(f"{span.text[:80]!r} is not a clause, such as fe(entity) or factors(2).")
     name = node.func.id
     if name not in GRAMMAR:
-        raise _locate(node.func, span).error(
+        raise locate(node.func, span).error(
             f"{name!r} is not a clause.{suggest(name, GRAMMAR)} The clauses are "
             f"{', '.join(GRAMMAR)}."
         )
@@ -110,11 +111,15 @@ def _parse_clause(span: Span) -> Clause:
 def _read_arguments(name: str, call: ast.Call, span: Span) -> dict[str, Any]:
     signature = GRAMMAR[name]
     arguments: dict[str, Any] = {}
-    values = [_literal(argument, span) for argument in call.args]
+    values: list[Any]
+    if name == "fe":
+        values = [effect for argument in call.args for effect in read_effects(argument, span)]
+    else:
+        values = [_literal(argument, span) for argument in call.args]
     if signature.positional is None or not signature.many:
         allowed = int(signature.positional is not None)
         if len(values) > allowed:
-            raise _locate(call.args[allowed], span).error(
+            raise locate(call.args[allowed], span).error(
                 f"Too many unnamed arguments for {name}(); write it like {signature.example}."
             )
     if values and signature.positional:
@@ -123,7 +128,7 @@ def _read_arguments(name: str, call: ast.Call, span: Span) -> dict[str, Any]:
 
     known = [*signature.options, *filter(None, [signature.positional])]
     for keyword in call.keywords:
-        place = _locate(keyword, span)
+        place = locate(keyword, span)
         if keyword.arg not in known:
             listed = f"Its options are {', '.join(known)}." if known else "It takes none."
             raise place.error(
@@ -131,7 +136,7 @@ def _read_arguments(name: str, call: ast.Call, span: Span) -> dict[str, Any]:
             )
         if keyword.arg in arguments:
             raise place.error(f"{keyword.arg} is given twice in {name}(); keep one.")
-        arguments[keyword.arg] = _literal(keyword.value, span)
+        arguments[keyword.arg] = (read_effects if name == "fe" else _literal)(keyword.value, span)
     if signature.positional and arguments.get(signature.positional, ()) == ():
         raise span.error(f"{name}() needs an argument, as in {signature.example}.")
     return arguments
@@ -148,30 +153,8 @@ def _literal(node: ast.expr, span: Span) -> Any:
             return -number
         case ast.List(elts=items) | ast.Tuple(elts=items):
             return tuple(_literal(item, span) for item in items)
-    place = _locate(node, span)
+    place = locate(node, span)
     raise place.error(
         f"A clause's arguments are plain numbers, text or names; {place.text[:80]!r} is not "
         "evaluated. Write its value instead."
     )
-
-
-def _sum_of_names(node: ast.expr, span: Span) -> tuple[str, ...]:
-    """Read fixest's ``state + year``."""
-    parts = []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        parts.append(node.right)
-        node = node.left
-    names = []
-    for part in [node, *reversed(parts)]:
-        if not isinstance(part, ast.Name):
-            raise _locate(part, span).error(
-                "Only the names of effects can be added up here; separate clauses with '|'."
-            )
-        names.append(part.id)
-    return tuple(names)
-
-
-def _locate(node: ast.expr | ast.keyword, span: Span) -> Span:
-    # The parser counts bytes, not characters.
-    raw = span.text.encode()
-    return span.part(len(raw[: node.col_offset].decode()), len(raw[: node.end_col_offset].decode()))

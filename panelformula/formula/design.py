@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.columns import as_numbers, column_names, take_column
-from panelformula.data.index import build_index, check_unique, find_keys
+from panelformula.data.groups import Grouping, GroupTerm
+from panelformula.data.index import PanelIndex, build_index, check_unique, find_keys
 from panelformula.data.variables import Variables
 from panelformula.errors import DataError
 from panelformula.formula.coding import Column, check_lag_width, plan_columns, unseen_rows
@@ -23,15 +24,17 @@ from panelformula.formula.sample import (
     complete_rows,
     refuse_empty,
     refuse_infinities,
+    replace_undefined,
     warn_of_lost_units,
     warn_of_misreadings,
     warn_of_undefined,
 )
+from panelformula.formula.selection import Selection
 from panelformula.formula.source import Span
 from panelformula.formula.structure import describe_columns, fixed_columns
 from panelformula.formula.terms import Expression, Terms
 from panelformula.formula.values import Categories, Values, exact_column
-from panelformula.numerics.arrays import Booleans, Integers
+from panelformula.numerics.arrays import Booleans, Floats, Integers
 from panelformula.storage.user_objects import UserObjects
 
 
@@ -48,6 +51,8 @@ class _Learnt:
     transforms: list[Any]
     summaries: dict[Hashable, Any]
     undecided: list[Expression]
+    excluded: Booleans | None  # the rows that the selection or a missing group leaves out
+    groups: Mapping[str, Grouping]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +71,8 @@ class Design:
     borrowed: Mapping[str, Any]
     extras: tuple[str, ...] = ()  # columns that clause options name
     time_first: bool = False  # the frame was indexed by (time, entity)
+    groups: tuple[GroupTerm, ...] = ()  # those with effects; ``columns`` has what they read
+    selection: Selection | None = None
 
     @classmethod
     def bind(
@@ -93,15 +100,35 @@ class Design:
             terms, *keys, freq, columns, UserObjects.capture(borrowed), tuple(extras), time_first
         )
 
+    def with_groups(self, groups: tuple[GroupTerm, ...], frame: pd.DataFrame) -> Design:
+        """Add groups that have effects, with their columns from the frame."""
+        added = {name: take_column(frame, name) for term in groups for name in term.columns}
+        return replace(self, columns={**added, **self.columns}, groups=groups)
+
+    def response_by_row(self) -> Floats:
+        """Evaluate the response alone, for each row of the data."""
+        return np.asarray(self._learn().values[self.terms.response])
+
     def build(self) -> Variables:
         """Evaluate the terms on the whole panel."""
         learnt = self._learn()
         warn_of_misreadings(self.terms, learnt.values)
         if learnt.dropped:
-            read = learnt.values, learnt.timings, learnt.rows.columns, learnt.rows.index
+            values = learnt.values
+            if learnt.excluded is not None:
+                values = replace_undefined(values, learnt.excluded, 0)
+            read = values, learnt.timings, learnt.rows.columns, learnt.rows.index
             warn_of_undefined(*read)
             warn_of_lost_units(learnt.undecided, *read)
-        return self._lay_out(learnt)
+        variables, index = self._lay_out(learnt), learnt.rows.index
+        if learnt.excluded is None:
+            return variables
+        weights = None if self.selection is None else self.selection.weights
+        return replace(
+            variables,
+            excluded=index.to_grid(learnt.excluded) == 1,
+            weights=None if weights is None else index.to_grid(weights),
+        )
 
     def extend(self, frame: pd.DataFrame, *, repeats: bool = False) -> tuple[Variables, Integers]:
         """Evaluate the terms on new rows, with the transforms and levels of the old ones.
@@ -132,7 +159,8 @@ class Design:
             sources,
             (lambda rows: self._evaluate(evaluator(rows))) if repeats else None,
         )
-        variables = self._lay_out(replace(old, rows=rows, values=values, dropped=dropped))
+        new = replace(old, rows=rows, values=values, dropped=dropped, groups=self._groupings(rows))
+        variables = self._lay_out(new)
         unseen = rows.index.cells[unseen_rows(old.plan, old.values, old.complete, values)]
         variables.x.reshape(len(variables.x), variables.y.size)[:, unseen] = np.nan
         return variables, rows.index.cells[: len(frame)]
@@ -145,6 +173,7 @@ class Design:
         # A forecast need not know the response, unless a regressor reads it in the same period.
         optional = {name for name, _ in old.timings[self.terms.response][0].uses}
         optional -= {name for name, lag in uses if lag <= 0}
+        optional -= {name for term in self.groups for name in term.columns}
         keys = new_keys(frame, (self.entity.name, self.time.name))
         columns = new_columns(frame, self.columns, optional)
         rows, sources = join_rows(keys, columns, (self.entity, self.time), old.rows)
@@ -173,8 +202,15 @@ class Design:
         n_cells = index.shape[0] * index.shape[1]
         check_lag_width(timings, n_cells)
         values = self._evaluate(evaluator)
-        complete, dropped = complete_rows(values, index)
+        groups = self._groupings(rows)
+        excluded, reasons = self._excluded(groups, index)
+        if excluded is not None:
+            values = replace_undefined(values, excluded, np.nan)  # type: ignore[assignment]
+        complete, dropped = complete_rows(values, index, excluded)
+        dropped = reasons | dropped
         refuse_empty(complete, dropped, index)
+        if self.selection is not None:
+            self.selection.check_weights(complete, index)
         plan = plan_columns(self.terms, values, complete, n_cells)
         return _Learnt(
             rows,
@@ -186,7 +222,24 @@ class Design:
             transforms,
             summaries,
             evaluator.undecided,
+            excluded,
+            groups,
         )
+
+    def _groupings(self, rows: Rows) -> dict[str, Grouping]:
+        return {term.name: Grouping.read(term, rows.columns, rows.index) for term in self.groups}
+
+    def _excluded(
+        self, groups: Mapping[str, Grouping], index: PanelIndex
+    ) -> tuple[Booleans | None, dict[str, int]]:
+        """Flag the rows that are left out whatever their terms' values, and count each reason."""
+        if self.selection is None and not groups:
+            return None, {}
+        excluded, reasons = (self.selection or Selection()).excluded(len(index.cells))
+        for name, group in groups.items():
+            if (lost := (group.codes.ravel()[index.cells] < 0) & ~excluded).any():
+                excluded, reasons[f"missing {name}"] = excluded | lost, int(lost.sum())
+        return excluded, reasons
 
     def _evaluate(self, evaluator: Evaluator) -> dict[Any, Any]:
         response = self.terms.response
@@ -214,4 +267,6 @@ class Design:
         y = index.to_grid(np.asarray(values[response]))
         outcome, *terms = describe_columns(response, learnt.plan, values, learnt.timings, index)
         grids = {name: index.to_grid(extra) for name, extra in extras.items()}
-        return Variables(index, y, x, outcome, tuple(terms), learnt.dropped, grids)
+        return Variables(
+            index, y, x, outcome, tuple(terms), learnt.dropped, grids, groups=learnt.groups
+        )

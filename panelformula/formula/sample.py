@@ -16,9 +16,14 @@ from panelformula.formula.values import LARGEST_EXACT, Categories, Values
 from panelformula.numerics.arrays import Booleans, Floats
 
 
-def complete_rows(values: Values, index: PanelIndex) -> tuple[Booleans, dict[str, int]]:
-    """Flag the complete rows, and count each other row against the first term that it lacks."""
-    complete = np.ones(len(index.cells), dtype=bool)
+def complete_rows(
+    values: Values, index: PanelIndex, excluded: Booleans | None = None
+) -> tuple[Booleans, dict[str, int]]:
+    """Flag the complete rows, and count each other row against the first term that it lacks.
+
+    Rows that are ``excluded`` already are neither complete nor counted.
+    """
+    complete = np.ones(len(index.cells), dtype=bool) if excluded is None else ~excluded
     dropped = {}
     for expression, value in values.items():
         if isinstance(value, Categories):
@@ -32,6 +37,16 @@ def complete_rows(values: Values, index: PanelIndex) -> tuple[Booleans, dict[str
             dropped[f"missing {expression.name}"] = count
             complete &= ~missing
     return complete, dropped
+
+
+def replace_undefined(values: Values, rows: Booleans, filler: float) -> Values:
+    """Put ``filler`` in the place of the infinite or missing numbers of some rows."""
+    return {
+        part: np.where(rows & ~np.isfinite(value.T), filler, value.T).T
+        if isinstance(value, np.ndarray)
+        else value
+        for part, value in values.items()
+    }
 
 
 def refuse_empty(complete: Booleans, dropped: Mapping[str, int], index: PanelIndex) -> None:

@@ -1,4 +1,4 @@
-"""The bootstrap of whole units, for any estimator."""
+"""The bootstrap of whole units or clusters of them, for any estimator."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import pandas as pd
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError
 from panelformula.estimators.estimate import Estimator
+from panelformula.inference.clusters import Clusters
 from panelformula.numerics.arrays import Floats, Integers
 from panelformula.numerics.parallel import resample
 
@@ -24,9 +25,12 @@ def bootstrap_units(
     replications: int | None,
     seed: int,
     n_jobs: int | None,
+    cluster: str = "entity",
 ) -> Floats:
-    """Return the statistic on panels of N units drawn with replacement, a row for each."""
-    task = functools.partial(_draw, statistic, panel, panel.canonical_order())
+    """Return the statistic on panels of clusters drawn with replacement, a row for each."""
+    clusters = Clusters.named(panel, cluster)
+    codes, order = clusters.of_units("The bootstrap"), clusters.canonical_order(panel)
+    task = functools.partial(_draw, statistic, panel, codes, order)
     count = DEFAULT_REPLICATIONS if replications is None else replications
     return np.array(resample(task, count, seed=seed, n_jobs=n_jobs, label="bootstrap"))
 
@@ -38,10 +42,11 @@ def bootstrap_params(
     replications: int | None,
     seed: int,
     n_jobs: int | None,
+    cluster: str = "entity",
 ) -> Floats:
     """Return an estimator's (B, K) bootstrap draws."""
     statistic = functools.partial(refit_params, estimator, names)
-    return bootstrap_units(statistic, panel, replications, seed, n_jobs)
+    return bootstrap_units(statistic, panel, replications, seed, n_jobs, cluster)
 
 
 def refit_params(estimator: Estimator, names: tuple[str, ...], panel: PanelData) -> Floats:
@@ -57,8 +62,13 @@ def refit_params(estimator: Estimator, names: tuple[str, ...], panel: PanelData)
 def _draw(
     statistic: Callable[[PanelData], Floats],
     panel: PanelData,
+    codes: Integers,
     order: Integers,
     rng: np.random.Generator,
 ) -> Floats:
-    drawn = panel.select(units=rng.choice(order, len(order)))
-    return statistic(replace(drawn, entities=pd.RangeIndex(len(order), name=panel.entities.name)))
+    chosen, sizes = rng.choice(order, len(order)), np.bincount(codes)
+    # With the units sorted by cluster, each drawn cluster is a run of them.
+    shifts = np.repeat(np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen]), sizes[chosen])
+    units = np.argsort(codes, kind="stable")[np.arange(len(shifts)) + shifts]
+    drawn = panel.select(units=units)
+    return statistic(replace(drawn, entities=pd.RangeIndex(len(units), name=panel.entities.name)))

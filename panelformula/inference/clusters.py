@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from panelformula.data.groups import is_nested
 from panelformula.data.panel import PanelData
+from panelformula.errors import PanelError
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 
 
@@ -21,10 +23,52 @@ class Clusters:
 
     @classmethod
     def named(cls, panel: PanelData, name: object) -> Clusters:
-        """Return the periods for "time", and else the entities."""
+        """Return the periods for "time", the panel's group of that name, and else the entities."""
+        if isinstance(name, str) and name in panel.groups:
+            group = panel.groups[name]
+            return cls.of(group.codes, group.labels, f"clusters of {name}", panel.mask)
         if name == "time":
             return cls(np.arange(panel.n_periods)[None], panel.time.labels, "periods")
         return cls(np.arange(panel.n_entities)[:, None], panel.entities, "entities")
+
+    @classmethod
+    def of(cls, codes: Integers, labels: pd.Index, plural: str, mask: Booleans) -> Clusters:
+        """Return the clusters that the sample has, out of those that (N, T) codes give."""
+        present, places = np.unique(codes[mask], return_inverse=True)
+        grid = np.zeros(mask.shape, dtype=int)
+        grid[mask] = places
+        for axis in (1, 0):
+            line = grid.max(axis=axis, keepdims=True)
+            if ((grid == line) | ~mask).all():
+                return cls(line, labels[present], plural)
+        return cls(grid, labels[present], plural)
+
+    def crossed(self, other: Clusters, mask: Booleans) -> Clusters:
+        """Return the intersections with other clusters."""
+        codes = np.broadcast_to(self.codes * len(other) + other.codes, mask.shape)
+        return Clusters.of(codes, pd.RangeIndex(len(self) * len(other)), "intersections", mask)
+
+    def contain(self, codes: Integers, mask: Booleans) -> bool:
+        """Whether each of the groups that ``codes`` gives lies in one cluster."""
+        return is_nested(codes, self.codes, mask)
+
+    def of_units(self, method: str) -> Integers:
+        """Return each unit's cluster, for a method that cannot split a unit."""
+        if not self.holds_whole_units:
+            raise PanelError(
+                f"{method} needs clusters that hold whole units, but the {self.plural} cut across "
+                'them. Use cov_type="jackknife".'
+            )
+        return self.codes[:, 0]
+
+    def canonical_order(self, panel: PanelData) -> Integers:
+        """Order the clusters by their first cell in the units' canonical order, not by label."""
+        order = panel.canonical_order()
+        if len(self.codes) == 1:
+            return pd.unique(self.codes[0])
+        if self.holds_whole_units:
+            return pd.unique(self.codes[order, 0])
+        return pd.unique(self.codes[order][panel.mask[order]])
 
     def __len__(self) -> int:
         return len(self.labels)

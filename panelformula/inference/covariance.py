@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from panelformula.data.groups import ROLES
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.effects import Effects
@@ -15,6 +16,7 @@ from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
 from panelformula.estimators.least_squares import unit_fits
 from panelformula.estimators.screening import centre
 from panelformula.inference.bootstrap import bootstrap_params
+from panelformula.inference.cluster_counts import cluster_factor, count_clusters
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.leave_out import downdated_changes, leave_out_changes
 from panelformula.inference.leverage import measure_support
@@ -103,17 +105,19 @@ def estimate_covariance(
 ) -> Covariance:
     """Return the covariance that ``options`` names; resampling refits on ``panel``."""
     if options.cov_type == "bootstrap":
-        draws = bootstrap_params(
-            estimator, panel, estimate.names, options.replications, options.seed, options.n_jobs
-        )
-        covariance = bootstrap_covariance(draws, options, estimate.panel.n_entities)
+        settings = options.replications, options.seed, options.n_jobs, options.clusters[0]
+        draws = bootstrap_params(estimator, panel, estimate.names, *settings)
+        count = len(Clusters.named(estimate.panel, options.cluster))
+        covariance = bootstrap_covariance(draws, options, count)
     elif options.cov_type == "jackknife":
         clusters = Clusters.named(estimate.panel, options.cluster)
         _require_groups(len(clusters), clusters.plural)
         changes = leave_out_changes(estimate, clusters, estimator, panel)
         covariance = jackknife_covariance(changes, options)
+        if estimate.mean_group and clusters.holds_whole_units:
+            covariance = _with_unit_shares(covariance, clusters.add_up(estimate.panel.unit_shares))
     elif estimate.mean_group and estimate.unit_params is not None:
-        covariance = mean_group_covariance(estimate.unit_params, options)
+        covariance = mean_group_covariance(estimate.unit_params, options, estimate.panel)
     else:
         covariance = _ANALYTIC[options.cov_type](estimate, options)
     return with_support(covariance, estimate)
@@ -151,7 +155,7 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
     if options.cov_type in ("unadjusted", "robust") or not len(names):
         return covariance
     by_time = options.cov_type == "driscoll-kraay"
-    support = measure_support(estimate, "time" if by_time else options.cluster)
+    support = measure_support(estimate, ("time",) if by_time else options.clusters)
     if support is None:
         return covariance
     notes, matrix = covariance.notes, covariance.matrix
@@ -171,26 +175,61 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
 
 def jackknife_covariance(changes: Floats, options: CovarianceOptions) -> Covariance:
     """Return (G − 1)/G Σ (β̂ − β̂_g)(β̂ − β̂_g)', from the changes as each cluster is left out."""
-    count, label = len(changes), f"jackknife by {options.cluster or 'entity'}"
+    count, label = len(changes), f"jackknife by {_describe(options, [len(changes)])}"
     return _scaled(changes.T @ changes * (count - 1) / count, options, label, 1, count - 1)
 
 
-def bootstrap_covariance(draws: Floats, options: CovarianceOptions, n_units: int) -> Covariance:
-    """Return the covariance of (B, K) bootstrap draws, times N/(N − 1) in small samples."""
-    _require_groups(n_units, "entities")
+def bootstrap_covariance(draws: Floats, options: CovarianceOptions, count: int) -> Covariance:
+    """Return the covariance of (B, K) draws of G clusters, times G/(G − 1) in small samples."""
+    what = "entities" if options.clusters == ("entity",) else _describe(options, [count])
+    _require_groups(count, "entities" if what == "entities" else "clusters")
     deviations = draws - draws.mean(axis=0)
     matrix = deviations.T @ deviations / (len(draws) - 1)
-    label = f"bootstrap of entities, {len(draws)} draws"
-    return _scaled(matrix, options, label, n_units / (n_units - 1), n_units - 1)
+    label = f"bootstrap of {what}, {len(draws)} draws"
+    return _scaled(matrix, options, label, count / (count - 1), count - 1)
 
 
-def mean_group_covariance(unit_params: Floats, options: CovarianceOptions) -> Covariance:
-    """Return Σ (β_i − β̄)(β_i − β̄)' / (N(N − 1)), Pesaran (2006)."""
-    n_units = len(unit_params)
-    _require_groups(n_units, "entities")
-    deviations = (unit_params - unit_params.mean(axis=0)) / n_units
-    factor = n_units / (n_units - 1)
-    return _scaled(deviations.T @ deviations, options, "nonparametric", factor, n_units - 1)
+def mean_group_covariance(
+    unit_params: Floats, options: CovarianceOptions, panel: PanelData | None = None
+) -> Covariance:
+    """Return Σ (β_i − β̄)(β_i − β̄)' / (N(N − 1)), Pesaran (2006).
+
+    With the weights or clusters of a ``panel`` it is Σ_g d_g d_g'/(1 − ω_g), where d_g adds up
+    ω_i(β_i − β̄) over a cluster's units, and ω is a share of the weight.
+    """
+    if panel is None or (panel.weights is None and options.cluster is None):
+        n_units = len(unit_params)
+        _require_groups(n_units, "entities")
+        deviations = (unit_params - unit_params.mean(axis=0)) / n_units
+        factor = n_units / (n_units - 1)
+        return _scaled(deviations.T @ deviations, options, "nonparametric", factor, n_units - 1)
+    clusters, label = _unit_clusters(panel, options)
+    count, shares = len(clusters), clusters.add_up(panel.unit_shares)
+    rows = clusters.add_up(
+        (unit_params - panel.unit_mean(unit_params)) * panel.unit_shares[:, None]
+    )
+    if options.small_sample:
+        rows = rows / np.sqrt(np.maximum(1 - shares, 1e-300))[:, None]
+    covariance = _scaled(rows.T @ rows, options, label, 1, count - 1)
+    return _with_unit_shares(covariance, shares)
+
+
+def _with_unit_shares(covariance: Covariance, shares: Floats) -> Covariance:
+    """Give a mean group Satterthwaite's degrees of freedom, if its clusters' shares differ."""
+    if covariance.df is None or covariance.options.is_published or np.ptp(shares) < 1e-12:
+        return covariance
+    df = max(np.sum(shares**2) ** 2 / np.sum(shares**4) - 1, 1)
+    return replace(covariance, effective_df=np.full(len(covariance.matrix), df))
+
+
+def _unit_clusters(panel: PanelData, options: CovarianceOptions) -> tuple[Clusters, str]:
+    """Return the clusters of the nonparametric covariance, and its label."""
+    clusters = Clusters.named(panel, options.clusters[0])
+    clusters.of_units("The nonparametric covariance")
+    _require_groups(len(clusters), clusters.plural)
+    if options.clusters == ("entity",):
+        return clusters, "nonparametric"
+    return clusters, f"nonparametric, clustered by {_describe(options, [len(clusters)])}"
 
 
 def unit_influence(scores: Scores) -> Floats:
@@ -211,6 +250,7 @@ def scores_at(estimate: Estimate, params: Floats) -> Scores:
     """
     panel, parts = estimate.panel, estimate.components
     net = Effects.of(parts).remove([panel.y, *panel.x], panel, parts.factors).resid
+    net = panel.scaled(net)
     x, back = centre(panel, net[1:])
     return Scores(x, net[0] - combine(net[1:], params), back @ invert_gram(cross_products(x, x)))
 
@@ -225,7 +265,8 @@ def nonparametric_centre(estimate: Estimate) -> Floats:
             "The nonparametric covariance needs units that can each have their own regression; "
             'these are too short, or a regressor does not vary in them. Use cov_type="clustered".'
         )
-    return fits.params[fits.identified].mean(axis=0)
+    shares = estimate.panel.unit_shares[fits.identified]
+    return shares @ fits.params[fits.identified] / shares.sum()
 
 
 def _scores(estimate: Estimate) -> Scores:
@@ -255,23 +296,34 @@ def _robust(estimate: Estimate, options: CovarianceOptions) -> Covariance:
 
 
 def _clustered(estimate: Estimate, options: CovarianceOptions) -> Covariance:
-    scores, cluster = _scores(estimate), options.cluster or "entity"
-    sums = {}
-    if cluster != "time":
-        informative = estimate.panel.unit_counts > (estimate.components.entity is not None)
-        sums["entities"] = unit_influence(scores)[informative]
-    if cluster != "entity":
-        sums["periods"] = period_influence(scores)
-    for name, rows in sums.items():
-        _require_groups(len(rows), name)
-    matrix = np.sum([rows.T @ rows for rows in sums.values()], axis=0)
+    scores, panel = _scores(estimate), estimate.panel
+    ways = [Clusters.named(panel, name) for name in options.clusters]
+    counts = [count_clusters(estimate, clusters) for clusters in ways]
+    for count, clusters in zip(counts, ways, strict=True):
+        _require_groups(count, clusters.plural)
+    matrix = np.sum([_cluster_sum(scores, clusters) for clusters in ways], axis=0)
     notes: tuple[Note, ...] = ()
-    if cluster == "both":
+    if options.cluster == "both":
         matrix, notes = _made_semidefinite(matrix - _cell_sum(scores), matrix)
-    groups = min(len(rows) for rows in sums.values())
-    factor = _cluster_factor(estimate, groups, cluster != "time", cluster != "entity")
-    label = f"clustered by {'entity and time' if cluster == 'both' else cluster}"
-    return replace(_scaled(matrix, options, label, factor, groups - 1), notes=notes)
+    elif len(ways) == 2:
+        shared = _cluster_sum(scores, ways[0].crossed(ways[1], panel.mask))
+        matrix, notes = _made_semidefinite(matrix - shared, matrix)
+    factor = cluster_factor(estimate, min(counts), ways)
+    label = f"clustered by {_describe(options, counts)}"
+    return replace(_scaled(matrix, options, label, factor, min(counts) - 1), notes=notes)
+
+
+def _cluster_sum(scores: Scores, clusters: Clusters) -> Floats:
+    rows = clusters.sums(scores.regressors, scores.errors) @ scores.bread.T
+    return rows.T @ rows
+
+
+def _describe(options: CovarianceOptions, counts: Sequence[int]) -> str:
+    """Name the clusters, and count those that are neither the entities nor the periods."""
+    return " and ".join(
+        name if name in ROLES else f"{name} ({count:,} clusters)"
+        for name, count in zip(options.clusters, counts, strict=True)
+    )
 
 
 def _driscoll_kraay(estimate: Estimate, options: CovarianceOptions) -> Covariance:
@@ -279,18 +331,19 @@ def _driscoll_kraay(estimate: Estimate, options: CovarianceOptions) -> Covarianc
     _require_groups(panel.n_periods, "periods")
     lags = newey_west_lags(panel.n_periods) if options.bandwidth is None else options.bandwidth
     matrix = bartlett_sum(period_influence(_scores(estimate)), lags, panel.time.positions)
-    factor = _cluster_factor(estimate, panel.n_periods, by_entity=True, by_time=True)
+    factor = cluster_factor(estimate, panel.n_periods, [Clusters.named(panel, n) for n in ROLES])
     return _scaled(matrix, options, f"Driscoll-Kraay, {lags} lags", factor, panel.n_periods - 1)
 
 
 def _nonparametric(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     """Use X_i'X_i(β_i − b) = X_i'(y_i − X_i b), which needs no inverse for each unit."""
-    n_units = estimate.panel.n_entities
-    _require_groups(n_units, "entities")
-    rows = unit_influence(scores_at(estimate, nonparametric_centre(estimate)))
-    factor = n_units / (n_units - 1)
-    covariance = _scaled(rows.T @ rows, options, "nonparametric", factor, n_units - 1)
-    own = unit_influence(scores_at(estimate, estimate.params))
+    clusters, label = _unit_clusters(estimate.panel, options)
+    rows, own = (
+        clusters.add_up(unit_influence(scores_at(estimate, params)))
+        for params in (nonparametric_centre(estimate), estimate.params)
+    )
+    count = len(clusters)
+    covariance = _scaled(rows.T @ rows, options, label, count / (count - 1), count - 1)
     if ((rows**2).sum(axis=0) <= _LARGEST_INFLATION**2 * (own**2).sum(axis=0)).all():
         return covariance
     text = (
@@ -307,8 +360,8 @@ def _nonparametric(estimate: Estimate, options: CovarianceOptions) -> Covariance
 def _wild_bootstrap(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     """Return the clustered covariance, with the bootstrap as the source of p-values."""
     covariance, panel = _clustered(estimate, options), estimate.panel
-    order = np.arange(panel.n_periods) if options.cluster == "time" else panel.canonical_order()
     count, clusters = options.replications or WILD_DRAWS, Clusters.named(panel, options.cluster)
+    order = clusters.canonical_order(panel)
     wild = WildBootstrap.of(_scores(estimate), clusters, order, count, options.seed)
     label = f"{covariance.label}; p-values and intervals from {count} wild bootstrap draws"
     return replace(covariance, label=label, wild=wild)
@@ -324,26 +377,15 @@ _ANALYTIC: dict[str, Callable[[Estimate, CovarianceOptions], Covariance]] = {
 }
 
 
-def _cluster_factor(estimate: Estimate, groups: int, by_entity: bool, by_time: bool) -> float:
-    """Return G/(G − 1) · (n − 1)/(n − K); parameters nested in the clusters count as one."""
-    panel, parts = estimate.panel, estimate.components
-    effects = Effects.of(parts)
-    per_unit = effects.count_per_unit(panel, parts.factors)
-    per_period = effects.time + estimate.n_factors
-    nested = by_entity * per_unit * panel.n_entities + by_time * per_period * panel.n_periods
-    counted = len(estimate.params) + max(estimate.n_absorbed - nested, 0) + (nested > 0)
-    return groups / (groups - 1) * (panel.nobs - 1) / (panel.nobs - counted)
-
-
 def _made_semidefinite(matrix: Floats, reference: Floats) -> tuple[Floats, tuple[Note, ...]]:
     """Zero the negative eigenvalues, after scaling away the units of measurement."""
     scale = np.sqrt(np.outer(np.diag(reference), np.diag(reference))) + 1e-300
     values, vectors = np.linalg.eigh(matrix / scale)
-    if (values >= 0).all():
+    if (values >= -1e-14).all():
         return matrix, ()
     text = (
         "The two-way clustered covariance had negative eigenvalues, which are set to zero; "
-        "cluster one way if there are few entities or periods."
+        "cluster one way if there are few clusters."
     )
     return (vectors * np.maximum(values, 0)) @ vectors.T * scale, (Note(text, InferenceWarning),)
 

@@ -3,6 +3,7 @@
 An error e_t moves later regressors by ψ_j = ∂x_{t+j}/∂e_t, which the slopes determine. Fitting
 a unit's own coefficients, with hat matrix P, mixes those later values into period t. So the
 score has mean −Σ_t σ²_t Σ_j P[t + j, t]·ψ_j (Nickell 1981), whatever the initial values.
+With weights all of this holds for the scaled data, in which ψ_j gains the factor √(w_{t+j}/w_t).
 """
 
 from __future__ import annotations
@@ -12,7 +13,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, signal
 
+from panelformula.data.groups import is_nested
 from panelformula.data.own_lags import OwnLags, own_lags
+from panelformula.data.panel import PanelData
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Scores
 from panelformula.estimators.screening import centre
@@ -30,9 +33,28 @@ def obstacle(estimate: Estimate) -> str | None:
         return f"{lags.nonlinear[0]} is not a plain lag of the dependent variable"
     if not lags.is_own.any():
         return "no lag of the dependent variable is a regressor"
+    if reason := group_obstacle(estimate):
+        return reason
     is_pooled_quantile = estimate.tau is not None and not estimate.mean_group
     if is_pooled_quantile and (scores is None or (scores.design or scores).weights is None):
         return "this quantile fit holds no estimate of the errors' density"
+    return None
+
+
+def group_obstacle(estimate: Estimate) -> str | None:
+    """Name a group whose effects mix a unit's periods in a way that its own series do not.
+
+    A group that lies within one period mixes none, and one of whole units adds nothing to them.
+    """
+    panel, effects = estimate.panel, Effects.of(estimate.components)
+    units, periods = np.indices(panel.mask.shape, sparse=True)
+    for name in effects.groups:
+        group = panel.groups[name]
+        is_redundant = group.slope is None and is_nested(units, group.codes, panel.mask)
+        if not (effects.entity and is_redundant) and not is_nested(
+            group.codes, periods, panel.mask
+        ):
+            return f"the effects of {name} span several periods of a unit"
     return None
 
 
@@ -55,12 +77,14 @@ class PooledBias:
         self._positions = estimate.panel.time.positions - estimate.panel.time.positions[0]
         self._basis = unit_bases(estimate)
         self._spare = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-8)
+        self._resid = estimate.panel.scaled(estimate.resid)
+        self._later, self._earlier = _carried(estimate.panel, self._basis)
         self._density = estimate.panel.mask if design.weights is None else design.weights
         self._power = 2 if estimate.tau is None else 1
 
     def leading(self) -> Floats:
         """Return b at the uncorrected slopes."""
-        loss = self._design.errors * self._estimate.resid
+        loss = self._design.errors * self._resid
         return np.einsum(
             "knt,nt->k", self._cell_weights(self._responses(self._estimate.params)), loss
         )
@@ -71,7 +95,7 @@ class PooledBias:
         errors, size = self._design.errors, len(moves)
         # Each cell's loss is a quadratic form in (1, b₀).
         forms = np.zeros((size + 1, size + 1, self._positions[-1] + 1))
-        forms[0, 0] = self._by_lag(errors * self._estimate.resid)
+        forms[0, 0] = self._by_lag(errors * self._resid)
         for row, move in enumerate(moves, start=1):
             forms[row, 0] = -self._power * self._by_lag(errors * move)
             for column, other in enumerate(moves[:row], start=1):
@@ -95,7 +119,7 @@ class PooledBias:
         errors, to_params = self._design.errors, self._to_params
         move = np.tensordot(np.linalg.solve(to_params, params - self._estimate.params), self._x, 1)
         pull = self._density * move
-        loss = errors * self._estimate.resid - self._power * (errors - pull / 2) * move
+        loss = errors * self._resid - self._power * (errors - pull / 2) * move
         responses = self._responses(params)
         weights = self._cell_weights(responses)
         influence = self._estimate.scores.influence() - np.tensordot(to_params, self._x, 1) * pull
@@ -117,13 +141,13 @@ class PooledBias:
         """Return Σ_it P_i[t + j, t]·loss_it/(1 − P_i[t, t]) for each lag j."""
         if len(self._basis) == 1:
             loss = loss.sum(axis=0, keepdims=True)
-        earlier = self._basis * (loss / self._spare)[:, None]
-        return lagged_products(self._basis, earlier, self._positions, (0, 1))
+        earlier = self._earlier * (loss / self._spare)[:, None]
+        return lagged_products(self._later, earlier, self._positions, (0, 1))
 
     def _cell_weights(self, responses: Floats) -> Floats:
         """Return Σ_j P_i[t + j, t]·ψ_j/(1 − P_i[t, t]), (D, N, T)."""
         gaps = np.maximum(self._positions[:, None] - self._positions, 0)
-        weights = [((self._basis @ own[gaps]) * self._basis).sum(axis=1) for own in responses]
+        weights = [((self._later @ own[gaps]) * self._earlier).sum(axis=1) for own in responses]
         return np.array(weights) / self._spare * self._estimate.panel.mask
 
 
@@ -143,22 +167,24 @@ class UnitBias:
         # With time effects, a mean group's factors end with the regressors' own time effects.
         has_shocks = estimate.shocks != "none"
         net = effects.remove(panel.x, panel, parts.factors if has_shocks else None).resid
-        x, back = centre(panel, net, by_unit=True)
+        x, back = centre(panel, panel.scaled(net), by_unit=True)
         root, _ = inverse_root(unit_cross_products(x, x))
         x, to_params = root.swapaxes(1, 2) @ x.swapaxes(0, 1), back @ root
         series = unit_bases(estimate, has_shocks)
         basis = np.concatenate([np.broadcast_to(series, (len(x), *series.shape[1:])), x], axis=1)
         self._freedom = np.maximum(panel.unit_counts - (basis**2).sum(axis=(1, 2)), 1)
         centred = Effects(entity=True).remove([estimate.resid], panel).resid[0]
+        centred = panel.scaled(centred)
         total = (centred**2).sum(axis=1) if losses is None else losses
         # The lags contain the errors, so only a late outlier makes σ² large beside their variation.
         precision = ((self._lags.regressors.T @ to_params) ** 2).sum(axis=2).max(axis=1)
         self._variances = np.minimum(total, _LARGEST_NOISE / precision) / self._freedom
 
         own, self._to_params = to_params[:, self._lags.is_own], to_params
-        traces = lagged_products(basis, basis, positions, (1,))
+        traces = lagged_products(*_carried(panel, basis), positions, (1,))
         self._terms = own.swapaxes(1, 2)[..., None] * traces[:, None, None]
-        self._terms += lagged_products(x[:, :, None], (own @ x)[:, None], positions, ())
+        later, earlier = _carried(panel, x)
+        self._terms += lagged_products(later[:, :, None], (own @ earlier)[:, None], positions, ())
 
     def __call__(self, slopes: Floats) -> Floats:
         """Return the (N, K) biases if the units' true slopes are these."""
@@ -167,6 +193,12 @@ class UnitBias:
         # The biased slopes fit too well; this restores what they take from the variance.
         overfit = np.minimum(self._variances * (whitened**2).sum(axis=1) / self._freedom, 1)
         return np.einsum("n,nka,na->nk", self._variances * (1 + overfit), self._to_params, whitened)
+
+
+def _carried(panel: PanelData, basis: Floats) -> tuple[Floats, Floats]:
+    """Return (N, m, T) series times √w for the later period, and over √w for the earlier."""
+    later, earlier = (panel.scaled(basis.swapaxes(0, 1), power) for power in (1, -1))
+    return later.swapaxes(0, 1), earlier.swapaxes(0, 1)
 
 
 def amplification(feedback: Floats, largest_gain: float) -> Floats:
@@ -200,10 +232,10 @@ def unit_bases(estimate: Estimate, has_factors: bool = True) -> Floats:
     panel, parts = estimate.panel, estimate.components
     series = Effects.of(parts).time_basis(panel, parts.factors if has_factors else None)
     series = orthonormalise(series)[0]
-    if panel.is_balanced:
+    if panel.is_uniform:
         return series.T[None]
-    root, _ = inverse_root(unit_grams(panel.mask.astype(float), series))
-    return root.swapaxes(1, 2) @ series.T * panel.mask[:, None]
+    root, _ = inverse_root(unit_grams(panel.cell_weights.astype(float), series))
+    return root.swapaxes(1, 2) @ series.T * panel.scaled(panel.mask)[:, None]
 
 
 def lagged_products(

@@ -85,7 +85,7 @@ def with_remainder(covariance: Covariance, corrected: Estimate, before: Estimate
     panel, parts = before.panel, before.components
     factors = None if before.shocks == "none" else parts.factors
     own = Effects.of(parts).count_per_unit(panel, factors) + len(panel.terms)
-    share = np.average(own / panel.unit_counts, weights=1 / panel.unit_counts)
+    share = np.average(own / panel.unit_counts, weights=panel.unit_shares / panel.unit_counts)
     remainder = share * (corrected.params - before.params)
     notes = covariance.notes
     if share > _LARGEST_SHARE:
@@ -142,17 +142,18 @@ def fit_and_correct(
 def leading_bias(estimate: Estimate) -> Floats:
     """Return the bias if the estimated slopes were the true ones, which tends to understate it."""
     if estimate.mean_group:
-        return UnitBias(estimate)(estimate.params + _true_deviations(estimate)).mean(axis=0)
+        biases = UnitBias(estimate)(estimate.params + _true_deviations(estimate))
+        return estimate.panel.unit_mean(biases)
     bias = PooledBias(estimate)
     return -bias.shifts @ bias.leading()
 
 
 def _correct_units(estimate: Estimate, losses: Floats | None) -> tuple[Estimate, bool]:
     """Correct a mean group, with each unit's bias evaluated near the corrected mean."""
-    bias, slopes = UnitBias(estimate, losses), estimate.slopes
+    bias, slopes, mean = UnitBias(estimate, losses), estimate.slopes, estimate.panel.unit_mean
     centres = estimate.params + _true_deviations(estimate)
     metric = invert_gram(np.atleast_2d(np.cov(slopes.T)))
-    shift, solved = _fixed_point(lambda shift: -bias(centres + shift).mean(axis=0), metric)
+    shift, solved = _fixed_point(lambda shift: -mean(bias(centres + shift)), metric)
     biases = bias(centres + shift)
 
     feedback = np.zeros((len(shift), len(shift)))
@@ -160,11 +161,11 @@ def _correct_units(estimate: Estimate, losses: Floats | None) -> tuple[Estimate,
     for place in np.flatnonzero(lags.is_own):
         step = 1e-4 / np.abs(lags.regressors[place]).max()
         moved = bias(centres + shift + step * np.eye(len(shift))[place])
-        feedback[:, place] = (biases - moved).mean(axis=0) / step
+        feedback[:, place] = mean(biases - moved) / step
     # The spread of the units' slopes gives the covariance, so it must carry the feedback too.
     params = estimate.params + shift
     spread = slopes - bias(np.broadcast_to(params, slopes.shape))
-    spread -= spread.mean(axis=0)
+    spread -= mean(spread)
     unit_params = params + spread @ amplification(feedback, _LARGEST_GAIN).T
     return with_params(estimate, params, unit_params), solved
 
@@ -173,8 +174,8 @@ def _true_deviations(estimate: Estimate) -> Floats:
     """Shrink the units' deviations from the mean to the spread in persistence that is not noise."""
     assert estimate.unit_cov is not None
     persistence = own_lags(estimate.panel).regressors.sum(axis=1)
-    total = np.var(estimate.slopes @ persistence, ddof=1)
-    noise = np.mean(persistence @ estimate.unit_cov @ persistence)
+    total = np.cov(estimate.slopes @ persistence, aweights=estimate.panel.unit_weights)
+    noise = estimate.panel.unit_mean(persistence @ estimate.unit_cov @ persistence)
     share = max(total - noise, 0) / total if total > 0 else 0
     return (estimate.slopes - estimate.params) * np.sqrt(share)
 

@@ -18,7 +18,7 @@ from panelformula.errors import (
 )
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
-from panelformula.estimators.least_squares import with_params
+from panelformula.estimators.least_squares import count_own, with_params
 from panelformula.numerics.arrays import Floats
 
 Fit = TypeVar("Fit")
@@ -107,8 +107,8 @@ def combine_halves(estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
 def _short_half_notes(estimate: Estimate) -> tuple[Note, ...]:
     """Warn where a half has so few periods to spare that its bias is more than doubled."""
     panel, parts = estimate.panel, estimate.components
-    own = Effects.of(parts).count_per_unit(panel, parts.factors)
-    own += len(panel.terms) * estimate.mean_group
+    own = count_own(panel, Effects.of(parts), parts.factors)
+    own = int(np.median(own)) + len(panel.terms) * estimate.mean_group
     half = float(np.median(panel.unit_counts)) / 2
     if own <= half / 4:
         return ()
@@ -146,7 +146,7 @@ def _combine_units(estimate: Estimate, fits: Sequence[tuple[float, Estimate]]) -
     if lacking.sum() > len(own) - 2:
         raise EstimationError("The jackknife needs units whose halves each have a regression.")
     unit_params = own + np.where(lacking[:, None], 0, change)
-    corrected = with_params(estimate, unit_params.mean(axis=0), unit_params)
+    corrected = with_params(estimate, estimate.panel.unit_mean(unit_params), unit_params)
     if not lacking.any():
         return corrected
     text = f"{lacking.sum()} unit(s) have no regression in a half, and stay uncorrected."

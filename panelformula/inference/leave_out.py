@@ -15,14 +15,16 @@ from panelformula.estimators.least_squares import fit_pooled
 from panelformula.estimators.screening import centre
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.moving_factors import MovingFactors
-from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram
-from panelformula.numerics.projection import orthonormalise, project, unit_grams
+from panelformula.numerics.arrays import Floats, cross_products, invert_gram
+from panelformula.numerics.projection import orthonormalise, unit_grams
 
 #: With more period coefficients than this, their joint system is too costly to invert.
 _MOST_PERIOD_COEFFICIENTS = 1200
 #: Of the clusters for which one Newton step is no guide, the most influential are refitted,
 #: unless there are so many clusters that those few hardly count.
 _MOST_REFITS, _FEW_CLUSTERS = 3, 200
+#: Where downdating is only approximate, up to this many clusters are each refitted.
+_MOST_EXACT = 500
 
 
 def leave_out_changes(
@@ -34,7 +36,8 @@ def leave_out_changes(
     step. Other estimators are refitted on ``panel``, the model's data.
     """
     scores = estimate.scores
-    if scores is None or (estimate.shocks == "cce" and estimate.tau is None):
+    is_cce = estimate.shocks == "cce" and estimate.tau is None
+    if scores is None or is_cce or _needs_refits(estimate, clusters):
         return refitted_changes(estimate, clusters, estimator, panel, np.arange(len(clusters)))
     changes = downdated_changes(estimate, scores, clusters)
     mean = _least_squares_behind(estimate) if clusters.holds_whole_units else None
@@ -51,6 +54,16 @@ def leave_out_changes(
     return changes
 
 
+def _needs_refits(estimate: Estimate, clusters: Clusters) -> bool:
+    """Whether groups, as effects or as clusters, tie cells together in ways that steps miss."""
+    if len(clusters) > _MOST_EXACT:
+        return False
+    if estimate.components.groups is not None:
+        return True
+    has_step = estimate.n_factors and not estimate.robust_factors and clusters.holds_whole_units
+    return len(clusters) != clusters.codes.size and not has_step
+
+
 def _least_squares_behind(estimate: Estimate) -> Estimate | None:
     """Return the least-squares fit whose period coefficients need a Newton step, if there is one.
 
@@ -60,8 +73,10 @@ def _least_squares_behind(estimate: Estimate) -> Estimate | None:
     panel, parts, rank = estimate.panel, estimate.components, estimate.n_factors
     effects = Effects.of(parts)
     is_affordable = (effects.time + rank) * panel.n_periods <= _MOST_PERIOD_COEFFICIENTS
+    if effects.groups:
+        return None
     if not rank:
-        is_coupled = effects.time and not panel.is_balanced and estimate.tau is None
+        is_coupled = effects.time and not panel.is_uniform and estimate.tau is None
         return estimate if is_coupled and is_affordable else None
     if estimate.robust_factors or not is_affordable:
         return None
@@ -69,13 +84,14 @@ def _least_squares_behind(estimate: Estimate) -> Estimate | None:
     if estimate.tau is not None:
         mean = fit_pooled(replace(panel, common=pd.DataFrame(parts.factors)), effects)
         parts = mean.components.with_centred_loadings()
-        if mean.resid.shape != panel.mask.shape or not _is_stationary(mean.resid, parts.loadings):
+        if mean.resid.shape != panel.mask.shape:
+            return None
+        if not _is_stationary(panel.weighted(mean.resid), parts.loadings):
             return None
     panel = replace(mean.panel, common=None).without_intercept()
-    series = effects.time_basis(panel, parts.factors)
-    x = project(panel.x, panel.mask, series, effects.unit_basis(panel, parts.loadings)).resid
+    x = panel.scaled(effects.remove(panel.x, panel, parts.factors, parts.loadings).resid)
     x, back = centre(panel, x)
-    scores = Scores(x, mean.resid, back @ invert_gram(cross_products(x, x)))
+    scores = Scores(x, panel.scaled(mean.resid), back @ invert_gram(cross_products(x, x)))
     return replace(
         mean, panel=panel, names=panel.names, components=parts, scores=scores, shocks="factors"
     )
@@ -135,17 +151,26 @@ def downdated_changes(estimate: Estimate, scores: Scores, clusters: Clusters) ->
 
 
 def _crossing_leverage(estimate: Estimate, clusters: Clusters, has_factors: bool) -> Floats:
-    """Return each cell's leverage on the coefficients of its period, or else of its unit."""
+    """Return each cell's leverage on the coefficients of its period, unit or group.
+
+    Of those that cut across the clusters, the largest counts.
+    """
     panel, parts = estimate.panel, estimate.components
-    effects = Effects.of(parts)
-    if not clusters.holds_whole_units:
-        return _leverage(panel.mask, effects.time_basis(panel, parts.factors))
-    traits = effects.unit_basis(panel, parts.loadings if has_factors else None)
-    return _leverage(panel.mask.T, traits).T
+    effects, weights = Effects.of(parts), panel.cell_weights
+    if clusters.holds_whole_units:
+        traits = effects.without_groups().unit_basis(panel, parts.loadings if has_factors else None)
+        leverage = _leverage(weights.T, traits).T
+    else:
+        leverage = _leverage(weights, effects.time_basis(panel, parts.factors))
+    for column in effects.group_columns(panel):
+        if np.ndim(column.values) == 0 and not clusters.contain(column.codes, panel.mask):
+            totals = np.maximum(column.sums(weights), 1e-300)
+            leverage = np.maximum(leverage, weights / totals[column.codes])
+    return leverage
 
 
-def _leverage(mask: Booleans, basis: Floats) -> Floats:
-    """Return the diagonal of each row's hat matrix on the columns of ``basis``."""
+def _leverage(weights: Floats, basis: Floats) -> Floats:
+    """Return the diagonal of each row's weighted hat matrix on the columns of ``basis``."""
     basis = orthonormalise(basis)[0]
-    inverse = invert_gram(unit_grams(mask.astype(float), basis))
-    return np.einsum("nab,ta,tb->nt", inverse, basis, basis, optimize=True) * mask
+    inverse = invert_gram(unit_grams(weights.astype(float), basis))
+    return np.einsum("nab,ta,tb->nt", inverse, basis, basis, optimize=True) * weights

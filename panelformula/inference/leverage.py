@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,6 @@ from panelformula.estimators.estimate import Estimate, Note, Scores
 from panelformula.estimators.screening import whiten
 from panelformula.inference.clusters import Clusters
 from panelformula.numerics.arrays import Booleans, Floats, cross_products
-from panelformula.numerics.projection import project
 
 #: A coefficient rests on one cluster if more of its variance than this lies in directions
 #: that no other cluster informs.
@@ -61,8 +61,8 @@ class Support:
         return (Note(text, InferenceWarning),)
 
 
-def measure_support(estimate: Estimate, cluster: object) -> Support | None:
-    """Return the support from "entity", "time" or "both"; None if nothing is known of it."""
+def measure_support(estimate: Estimate, clusters: Sequence[str]) -> Support | None:
+    """Return the support from one or two ways of clustering; None if nothing is known of it."""
     panel, size = estimate.panel, len(estimate.params)
     if estimate.mean_group and estimate.unit_params is not None:
         # Beside time effects or averages, two units mirror each other and have equal slopes.
@@ -74,8 +74,7 @@ def measure_support(estimate: Estimate, cluster: object) -> Support | None:
     if estimate.scores is None or len((estimate.scores.design or estimate.scores).bread) != size:
         return None
     first, *others = (
-        cluster_support(estimate, estimate.scores, Clusters.named(panel, name))
-        for name in (("entity", "time") if cluster == "both" else (cluster,))
+        cluster_support(estimate, estimate.scores, Clusters.named(panel, name)) for name in clusters
     )
     for other in others:
         df, carriers = np.minimum(first.df, other.df), first.carriers + other.carriers
@@ -97,6 +96,10 @@ def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> S
         # An outlying regressor has no leverage on a quantile unless its cell is near the fit.
         near = _normalised(clusters.sums(weights, weights * design.weights))
         concentration = np.minimum(concentration, (near**2).sum(axis=0))
+    if estimate.panel.weights is not None:
+        # Weights such as populations seldom make the errors equal, so heavy units count for more.
+        heavy = _normalised(clusters.sums(weights, estimate.panel.weighted(weights)))
+        concentration = np.maximum(concentration, (heavy**2).sum(axis=0))
     df = np.maximum(1 / np.maximum(concentration, 1 / len(clusters)) - 1, 1)
     large = np.flatnonzero(shares.max(axis=1, initial=0) > _LONE_SHARE / 2)
     if len(large) == 0 or len(df) != len(estimate.panel.terms):
@@ -118,18 +121,18 @@ def _shares_lost(estimate: Estimate, clusters: Clusters, codes: Floats) -> Float
     """
     panel, parts = estimate.panel, estimate.components
     effects = Effects.of(parts)
-    series, traits = effects.time_basis(panel, parts.factors), effects.unit_basis(panel)
-    x, to_params = whiten(panel, project(panel.x, panel.mask, series, traits).resid)
+    x, to_params = whiten(panel, effects.remove(panel.x, panel, parts.factors).resid)
     lost = np.zeros((len(codes), len(x)))
     for row, code in zip(lost, codes, strict=True):
         cells = clusters.cells(code, panel.mask)
-        directions, strengths, _ = np.linalg.svd(x[:, cells], full_matrices=False)
+        directions, strengths, _ = np.linalg.svd(panel.scaled(x)[:, cells], full_matrices=False)
         # A cluster that alone informs a direction holds half of it or more, as with two units.
         if strengths[0] ** 2 < 0.3:
             continue
         directions = directions[:, strengths > 0.05]
         along = np.tensordot(directions.T, x, axes=1)
-        rest = project(along, panel.mask & ~cells, series, traits).resid
+        others = panel.cell_weights * ~cells
+        rest = panel.scaled(effects.remove(along, panel, parts.factors, weights=others).resid)
         information, vectors = np.linalg.eigh(cross_products(rest, rest))
         unseen = directions @ vectors[:, information < _LEAST_INFORMATION]
         row[:] = ((to_params @ unseen) ** 2).sum(axis=1)

@@ -27,11 +27,12 @@ class MovingFactors:
     def __init__(self, estimate: Estimate) -> None:
         panel, parts, rank = estimate.panel, estimate.components, estimate.n_factors
         effects = Effects.of(parts)
-        self._mask, self._resid = panel.mask, estimate.resid
+        self._weights, self._resid = panel.cell_weights, panel.weighted(estimate.resid)
         self._series = effects.time_basis(panel, parts.factors)
         self._traits = effects.unit_basis(panel, parts.loadings if rank else None)
         self._x, self._to_params = whiten(panel, effects.remove(panel.x, panel).resid)
-        self._roots = inverse_root(unit_grams(panel.mask.astype(float), self._series))[0]
+        self._weighted = panel.weighted(self._x)
+        self._roots = inverse_root(unit_grams(self._weights.astype(float), self._series))[0]
         # Maps a unit's own coefficients to the period coefficients that they multiply.
         self._pairing = np.zeros((self._series.shape[1], self._traits.shape[1]))
         self._pairing[len(self._pairing) - rank :, effects.time :] = np.eye(rank)
@@ -70,14 +71,14 @@ class MovingFactors:
 
     def _times_own_hessian(self, units: Floats, steps: Floats) -> Floats:
         """Return H_i d_i for some units' steps d_i."""
-        size, mask, resid = len(self._x), self._mask[units], self._resid[units]
-        periods = steps[:, size:].reshape(*mask.shape, -1)
-        moved = np.einsum("knt,nk->nt", self._x[:, units], steps[:, :size])
-        moved += (periods @ self._traits[units, :, None])[..., 0] * mask
+        size, weights, resid = len(self._x), self._weights[units], self._resid[units]
+        periods = steps[:, size:].reshape(*weights.shape, -1)
+        moved = np.einsum("knt,nk->nt", self._weighted[:, units], steps[:, :size])
+        moved += (periods @ self._traits[units, :, None])[..., 0] * weights
         pull = moved @ self._series - (resid[:, None] @ periods)[:, 0] @ self._pairing.T
         roots = self._roots[units]
         own = (roots @ (roots.swapaxes(1, 2) @ pull[..., None]))[..., 0]
-        product = self._gradient(units, moved - own @ self._series.T * mask)
+        product = self._gradient(units, moved - own @ self._series.T * weights)
         curvature = resid[:, :, None] * (own @ self._pairing)[:, None, :]
         product[:, size:] += curvature.reshape(len(units), -1)
         return product
@@ -85,16 +86,19 @@ class MovingFactors:
     def _hessian(self) -> Floats:
         """Return Σ_i H_i."""
         x, traits, size = self._x, self._traits, len(self._x)
-        (n_units, n_periods), q = self._mask.shape, traits.shape[1]
+        (n_units, n_periods), q = self._weights.shape, traits.shape[1]
         by_period, periods = np.zeros((n_periods, q, n_periods, q)), np.arange(n_periods)
-        by_period[periods, :, periods, :] = unit_grams(self._mask.T.astype(float), traits)
-        mixed = (x.swapaxes(1, 2) @ traits).reshape(size, n_periods * q)
+        by_period[periods, :, periods, :] = unit_grams(self._weights.T.astype(float), traits)
+        mixed = (self._weighted.swapaxes(1, 2) @ traits).reshape(size, n_periods * q)
         hessian = np.block(
-            [[cross_products(x, x), mixed], [mixed.T, by_period.reshape(n_periods * q, -1)]]
+            [
+                [cross_products(self._weighted, x), mixed],
+                [mixed.T, by_period.reshape(n_periods * q, -1)],
+            ]
         )
         for rows in blocks(n_units, self._size * self._series.shape[1]):
             roots = self._roots[rows].swapaxes(1, 2)
-            whitened = roots @ self._series.T * self._mask[rows, None]
+            whitened = roots @ self._series.T * self._weights[rows, None]
             coupling = whitened[..., None] * traits[rows, None, None, :]
             coupling -= self._resid[rows, None, :, None] * (roots @ self._pairing)[:, :, None, :]
             slopes = whitened @ x[:, rows].transpose(1, 2, 0)

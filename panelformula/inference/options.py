@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from panelformula.data.groups import ROLES
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelError
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
@@ -15,7 +16,7 @@ COV_TYPES = (
 )  # fmt: skip
 #: The covariances that each option goes with.
 _OWNERS = {
-    "cluster": ("clustered", "jackknife", "wild-bootstrap"),
+    "cluster": ("clustered", "jackknife", "wild-bootstrap", "bootstrap", "nonparametric"),
     "bandwidth": ("driscoll-kraay",),
     "replications": ("bootstrap", "wild-bootstrap"),
 }
@@ -41,7 +42,7 @@ class CovarianceOptions:
         return not self.is_default and self.cov_type not in ("jackknife", "wild-bootstrap")
 
     def checked(self, allowed: Sequence[str], model: str, panel: PanelData) -> CovarianceOptions:
-        """Refuse what does not apply, and spell ``cluster`` as "entity", "time" or "both"."""
+        """Refuse what does not apply, and spell ``cluster`` by `cluster_names`, or as "both"."""
         if self.cov_type in COV_TYPES and self.cov_type not in allowed:
             raise PanelError(
                 f"cov_type={self.cov_type!r} is not valid for {model}; use "
@@ -60,13 +61,43 @@ class CovarianceOptions:
             check_integer("bandwidth", self.bandwidth)
         if self.cluster is None:
             return self
-        roles = {"entity": "entity", "time": "time", "both": "both"}
-        roles |= {str(panel.entities.name): "entity", str(panel.time.labels.name): "time"}
-        given = self.cluster if isinstance(self.cluster, list | tuple) else [self.cluster]
-        chosen = {roles[check_choice("cluster", name, roles)] for name in given}
-        cluster = chosen.pop() if len(chosen) == 1 else "both"
-        if cluster == "both" and self.cov_type != "clustered":
+        names = cluster_names(self.cluster, panel)
+        for name in names:
+            check_choice("cluster", name, (*ROLES, *panel.groups))
+        if len(names) == 1:
+            return replace(self, cluster=names[0])
+        if self.cov_type != "clustered":
             raise PanelError(
                 f'cov_type={self.cov_type!r} clusters one way; for both use cov_type="clustered".'
             )
-        return replace(self, cluster=cluster)
+        return replace(self, cluster="both" if set(names) == set(ROLES) else names)
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        """The one or two ways of clustering, once checked: "entity", "time" or a group's name."""
+        if self.cluster is None or isinstance(self.cluster, str):
+            return ROLES if self.cluster == "both" else (self.cluster or "entity",)
+        return tuple(self.cluster)
+
+
+def cluster_names(cluster: object, panel: PanelData) -> tuple[str, ...]:
+    """Spell the user's ``cluster`` as one or two names, with roles for the index columns."""
+    if cluster is None:
+        return ()
+    given = cluster if isinstance(cluster, list | tuple) else [cluster]
+    if not given or not all(isinstance(name, str) for name in given):
+        raise PanelError(
+            'cluster takes a name or a list of two: "entity", "time", "both" or a column, as in '
+            'cluster="region". Put other clusters in a column of the data first.'
+        )
+    roles = {str(panel.entities.name): "entity", str(panel.time.labels.name): "time"}
+    names: list[str] = []
+    for name in given:
+        if name == "both" and name not in roles:
+            names += ROLES
+        else:
+            parts = [name] if name in roles or "^" not in name else map(str.strip, name.split("^"))
+            names.append("^".join(roles.get(part, part) for part in parts))
+    if len(set(names)) > 2:
+        raise PanelError(f"cluster takes one or two names, not {len(set(names))}; keep two.")
+    return tuple(dict.fromkeys(names))

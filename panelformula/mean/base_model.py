@@ -29,7 +29,7 @@ class MeanModel(PanelModel):
     ) -> None:
         self._effects, self._mean_group = effects, check_flag("mean_group", mean_group)
         super().__init__(endog, exog, **data_options)
-        if mean_group and effects.time:
+        if mean_group and (effects.time or effects.groups):
             self._effects = pooled_effects(self._panel, effects)
 
     def _bind(self, max_iter: int) -> tuple[Estimator, FactorChoice | None]:
@@ -65,9 +65,10 @@ class MeanModel(PanelModel):
             carry it; a covariance that is named keeps its conventional ones.
         small_sample : bool
             Apply the small-sample factor and use the t distribution.
-        cluster : {"entity", "time", "both"}, optional
-            For the clustered covariance, the jackknife and the wild bootstrap; the default is by
-            entity.
+        cluster : str or list of two, optional
+            "entity", the default; "time"; "both"; a column of the data; or a product, such as
+            "region^time". The jackknife and both bootstraps leave out or draw these clusters.
+            Only the clustered covariance takes two.
         bandwidth : int, optional
             The last lag of Driscoll-Kraay; the default is ⌊4(T/100)^(2/9)⌋.
         replications : int, optional
@@ -79,10 +80,15 @@ class MeanModel(PanelModel):
         max_iter : int
             The limit on Newton steps from each start, with factors.
         """
+        if (model := self._with_clusters(cluster)) is not self:
+            return model.fit(
+                cov_type, small_sample=small_sample, cluster=cluster, bandwidth=bandwidth,
+                replications=replications, seed=seed, n_jobs=n_jobs, max_iter=max_iter,
+            )  # fmt: skip
         allowed = ("nonparametric", "bootstrap", "jackknife") if self._mean_group else COV_TYPES
         default = "nonparametric" if self._mean_group else self._pooled_default
         options = CovarianceOptions(
-            cov_type or ("clustered" if cluster else default),
+            cov_type or ("clustered" if cluster and not self._mean_group else default),
             small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
         ).checked(allowed, "a mean group", self._panel)  # fmt: skip
         estimate, estimator, choice = self._first_fit(check_integer("max_iter", max_iter, 1))

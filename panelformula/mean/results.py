@@ -12,9 +12,10 @@ from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Note
+from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.least_squares import unit_fits
 from panelformula.inference.covariance import estimate_covariance
+from panelformula.inference.dynamic_bias import group_obstacle
 from panelformula.inference.iterated import choose_correction, fit_and_correct
 from panelformula.mean import specification
 from panelformula.mean.analytical_bias import (
@@ -38,6 +39,10 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
     #: The estimator's name, where it is not the model's own: `pretest` may switch it.
     _title: str | None = None
 
+    @property
+    def _tested(self) -> Estimate:
+        return self._testable()
+
     def _unit_estimates(self) -> tuple[Floats, Floats]:
         if self._estimate.mean_group:
             return super()._unit_estimates()
@@ -46,8 +51,12 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
     @property
     def ssr(self) -> float:
-        """The sum of squared residuals."""
-        return float(np.vdot(self._estimate.resid, self._estimate.resid))
+        """The sum of squared residuals, each times its weight if there are weights."""
+        return self._sum_of_squares(self._estimate.resid)
+
+    def _sum_of_squares(self, values: Floats) -> float:
+        weights = self._estimate.panel.weights
+        return float(np.vdot(values, values if weights is None else values * weights))
 
     @property
     def _is_centred(self) -> bool:
@@ -64,8 +73,9 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         As in statsmodels, the variation is about zero if the model holds no constant.
         """
-        y = self._estimate.panel.y[self._estimate.panel.mask]
-        return self._explained(y - y.mean() * self._is_centred)
+        panel = self._estimate.panel
+        mean = panel.weighted(panel.y).sum() / panel.nobs
+        return self._explained(panel.y - mean * self._is_centred * panel.mask)
 
     @property
     def rsquared_adj(self) -> float:
@@ -82,7 +92,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         return self._explained(Effects.of(parts).remove([panel.y], panel, factors).resid)
 
     def _explained(self, variation: Floats) -> float:
-        total = float(np.vdot(variation, variation))
+        total = self._sum_of_squares(variation)
         return 1 - self.ssr / total if total > 0 else np.nan
 
     def _facts(self) -> dict[str, Any]:
@@ -124,7 +134,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         has_formula = not estimate.mean_group and estimate.shocks != "cce"
         others = ["jackknife", "analytical"]
         if has_formula and estimate.shocks == "factors":
-            if bandwidth is not None or not estimate.robust_factors:
+            if bandwidth is not None or not (estimate.robust_factors or group_obstacle(estimate)):
                 others.reverse()
             method = method or (None if bandwidth is None else "analytical")
         method = choose_correction(estimate, method, [*others, WEAK_FACTORS])
@@ -195,6 +205,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         >>> round(results.test_loadings_correlation().statistic, 4)
         1.4766
         """
+        self._testable()
         return specification.loadings_correlation(self, cov_type, n_factors)
 
     def pretest(
@@ -209,6 +220,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         This is the pretest estimator of Kapetanios, Serlenga and Shin (2023, section 4.5), with
         `test_loadings_correlation` at level ``alpha``. Its standard errors ignore the choice.
         """
+        self._testable()
         return specification.pretest(self, cov_type, alpha, n_factors)
 
     def test_additive_effects(
@@ -234,4 +246,5 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         >>> results.test_additive_effects("westerlund").distribution
         'chi2(1)'
         """
+        self._testable()
         return specification.additive_effects(self, method, n_factors)

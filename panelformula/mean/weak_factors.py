@@ -89,6 +89,8 @@ def _check(estimate: Estimate) -> None:
     panel = estimate.panel
     if not estimate.n_factors or estimate.mean_group or estimate.robust_factors:
         need = 'a pooled fit with | factors(r, method="least-squares")'
+    elif panel.weights is not None or estimate.components.groups is not None:
+        need = "a fit without weights or effects of groups"
     elif not panel.is_balanced:
         need = "a balanced panel; pfm.balance(data, ...) finds a complete block"
     elif panel.is_dynamic:

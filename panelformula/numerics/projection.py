@@ -24,6 +24,15 @@ class Projection:
     unit_coefs: Floats  # (K, N, m)
     period_coefs: Floats  # (K, T, q)
     rank: int  # free parameters in the fit of one variable
+    group_coefs: Floats | None = None  # (K, L), if there are effects of groups
+
+    def take(self, variables: Floats) -> Projection:
+        """Keep some of the variables."""
+        groups = None if self.group_coefs is None else self.group_coefs[variables]
+        parts = self.resid, self.unit_coefs, self.period_coefs
+        return Projection(
+            parts[0][variables], parts[1][variables], parts[2][variables], self.rank, groups
+        )
 
 
 def project(

@@ -54,7 +54,7 @@ class QuantileModel(PanelModel):
         if penalty is not None and (penalty := check_number("penalty", penalty)) < 0:
             raise PanelError(f"penalty must be zero or more, not {penalty:g}.")
         if smooth is None:
-            is_plain = not (mean_group or noncrossing) and penalty is None
+            is_plain = not (mean_group or noncrossing) and penalty is None and not effects.groups
             smooth = bandwidth is not None or (smooth_by_default and is_plain)
         self._family = QuantileEstimator(
             quantiles=_check_quantiles(quantiles),
@@ -69,7 +69,7 @@ class QuantileModel(PanelModel):
         )
         _check_combination(self._family)
         super().__init__(endog, exog, **data_options)
-        if mean_group and effects.time:
+        if mean_group and (effects.time or effects.groups):
             self._family = replace(self._family, effects=pooled_effects(self._panel, effects))
 
     def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[FactorChoice | None]]:
@@ -117,8 +117,13 @@ class QuantileModel(PanelModel):
         QuantileResults or MultiQuantileResults
             For one quantile, or for several.
         """
+        if (model := self._with_clusters(cluster)) is not self:
+            return model.fit(
+                cov_type, small_sample=small_sample, cluster=cluster, bandwidth=bandwidth,
+                replications=replications, seed=seed, n_jobs=n_jobs, max_iter=max_iter,
+            )  # fmt: skip
         allowed, kind = self._covariance_types()
-        default = "clustered" if cluster else allowed[0]
+        default = "clustered" if cluster and "clustered" in allowed else allowed[0]
         options = CovarianceOptions(
             "robust" if cov_type == "kernel" else cov_type or default,
             small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
@@ -180,6 +185,10 @@ def _check_combination(family: QuantileEstimator) -> None:
         raise PanelError(
             "penalty= and noncrossing= apply to the exact check loss; remove smooth= and "
             "bandwidth=."
+        )
+    if family.smooth and family.effects.groups:
+        raise PanelError(
+            "Effects of groups are fitted by the exact check loss; remove smooth= and bandwidth=."
         )
     if family.noncrossing and len(family.quantiles) == 1:
         raise PanelError(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from panelformula.numerics.arrays import Booleans, Floats, Integers, cross_products
+from panelformula.numerics.arrays import Booleans, Floats, Integers, combine, cross_products
+from panelformula.numerics.group_equations import GroupColumns, GroupEquations
 from panelformula.numerics.projection import unit_grams
 
 #: Takes symmetric matrices A and the size of their diagonals; returns R with RR' ≈ A⁻¹.
@@ -41,35 +42,44 @@ class BlockDesign:
     own: Floats  # (m, T) if all units have the same series, else (N, m, T)
     traits: Floats  # (N, q)
     mask: Booleans | None  # None if every cell is observed
+    weights: Floats | None = None  # (N, T), of the cells' losses; one outside the sample
+    groups: tuple[GroupColumns, ...] = ()  # further effects; ``own`` is then (m, T)
 
     @classmethod
-    def by_unit(cls, own: Floats, mask: Booleans) -> BlockDesign:
+    def by_unit(cls, own: Floats, mask: Booleans, weights: Floats | None = None) -> BlockDesign:
         """Return the design of N separate regressions."""
         x, traits = np.empty((0, *mask.shape)), np.empty((len(mask), 0))
-        return cls(x, own, traits, None if mask.all() else mask)
+        return cls(x, own, traits, None if mask.all() else mask, weights)
 
     @property
     def is_separable(self) -> bool:
         """Whether the units have no coefficient in common."""
-        return len(self.x) + self.traits.shape[1] == 0
+        return len(self.x) + self.traits.shape[1] + len(self.groups) == 0
 
     @property
     def is_better_transposed(self) -> bool:
         """Whether eliminating the periods would leave a smaller system than the units do."""
         _, n_units, n_periods = self.x.shape
-        return self.own.ndim == 2 and n_periods * self.traits.shape[1] > n_units * len(self.own)
+        is_larger = n_periods * self.traits.shape[1] > n_units * len(self.own)
+        return self.own.ndim == 2 and is_larger and not self.groups
 
     def transposed(self) -> BlockDesign:
         """Swap the roles of units and periods."""
         mask = None if self.mask is None else np.ascontiguousarray(self.mask.T)
         x = np.ascontiguousarray(self.x.swapaxes(1, 2))
-        return BlockDesign(x, np.ascontiguousarray(self.traits.T), self.own.T, mask)
+        weights = None if self.weights is None else np.ascontiguousarray(self.weights.T)
+        return BlockDesign(x, np.ascontiguousarray(self.traits.T), self.own.T, mask, weights)
 
     def own_part(self, rows: Booleans | Integers | slice) -> BlockDesign:
         """Return some units' own regressors, with the common coefficients held fixed."""
         own = self.own if self.own.ndim == 2 else self.own[rows]
         mask = None if self.mask is None else self.mask[rows]
-        return replace(self, x=self.x[:0, rows], own=own, traits=self.traits[rows, :0], mask=mask)
+        weights = None if self.weights is None else self.weights[rows]
+        return BlockDesign(self.x[:0, rows], own, self.traits[rows, :0], mask, weights)
+
+    def weighted(self, values: Floats) -> Floats:
+        """Multiply values, in any shape that holds all the cells, by the losses' weights."""
+        return values if self.weights is None else values * self.weights.reshape(values.shape)
 
     def observed(self, values: Floats) -> Floats:
         """Zero the cells outside the sample."""
@@ -92,6 +102,29 @@ class BlockDesign:
         if self.own.ndim == 2:
             return unit_grams(weights, self.own.T)
         return (self.own * weights[:, None]) @ self.own.swapaxes(1, 2)
+
+
+class GroupedEquations:
+    """`NormalEquations` for a design with groups: the effects first, and then the slopes."""
+
+    def __init__(self, design: BlockDesign, weights: Floats) -> None:
+        self._design, self._weights = design, design.observed(weights)
+        self._effects = GroupEquations(self._weights, design.own.T, design.traits, design.groups)
+        self._x = design.x.copy()
+        for grid in self._x:
+            grid -= self._fit_effects(grid * self._weights)
+        gram = cross_products(self._x * self._weights, self._x)
+        self._root = ridge_root(gram, np.diag(gram))
+
+    def _fit_effects(self, moments: Floats) -> Floats:
+        return self._design.observed(self._effects.fit(*self._effects.solve(moments)))
+
+    def fit(self, moments: Floats) -> Floats:
+        """Return X(X'WX)⁻¹X'v as an (N, T) grid."""
+        moments = self._design.observed(moments)
+        fitted = self._fit_effects(moments)
+        rest = cross_products(self._x, (moments - self._weights * fitted)[None])[:, 0]
+        return fitted + combine(self._x, self._root @ (rest @ self._root))
 
 
 class NormalEquations:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from panelformula.data.panel import PanelData
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.least_squares import count_own
+from panelformula.numerics.arrays import Integers
 from panelformula.quantile.scores import relative_scales
 
 #: Ratios of the ninth decile of the units' scales to the first.
@@ -35,7 +38,7 @@ def missing_effect_notes(estimate: Estimate) -> tuple[Note, ...]:
     assert estimate.tau is not None
     panel, parts = estimate.panel, estimate.components
     is_tail = min(estimate.tau, 1 - estimate.tau) <= _TAIL
-    if not is_tail or estimate.mean_group or parts.entity is not None:
+    if not is_tail or estimate.mean_group or parts.entity is not None or _has_unit_groups(estimate):
         return ()
     if not panel.without_intercept().terms:
         return ()
@@ -52,11 +55,22 @@ def missing_effect_notes(estimate: Estimate) -> tuple[Note, ...]:
     return (Note(text, InferenceWarning),)
 
 
+def _has_unit_groups(estimate: Estimate) -> bool:
+    """Whether groups such as ``entity^month`` give each unit intercepts of its own."""
+    panel, effects = estimate.panel, Effects.of(estimate.components)
+    return bool(np.all(count_own(panel, effects, np.empty((panel.n_periods, 0)))))
+
+
 def _scale_ratio(estimate: Estimate) -> float:
     """Return the ninth decile of the units' residual scales over the first."""
     centred = Effects(entity=True).remove([estimate.resid], estimate.panel).resid[0]
     low, high = np.quantile(relative_scales(centred, estimate.panel.mask), [0.1, 0.9])
     return float(high / low)
+
+
+def _sizes(panel: PanelData, name: str) -> Integers:
+    sizes = panel.groups[name].sizes(panel.mask)
+    return sizes[sizes > 0]
 
 
 def _thin_tail_notes(estimate: Estimate, margin: float) -> tuple[Note, ...]:
@@ -65,8 +79,13 @@ def _thin_tail_notes(estimate: Estimate, margin: float) -> tuple[Note, ...]:
     assert estimate.tau is not None
     effects, share = Effects.of(parts), min(estimate.tau, 1 - estimate.tau)
     sides = [
-        ("a typical unit", panel.unit_counts, effects.count_per_unit(panel, parts.factors)),
+        (
+            "a typical unit",
+            panel.unit_counts,
+            int(np.median(count_own(panel, effects, parts.factors))),
+        ),
         ("a typical period", panel.mask.sum(axis=0), int(effects.time)),
+        *((f"a typical {name}", _sizes(panel, name), 1) for name in effects.groups),
         ("the sample", panel.nobs, len(estimate.params)),
     ]
     for what, counts, n_own in sides:

@@ -76,16 +76,16 @@ class QuantileEstimator:
         assert estimate.tau is not None
         effects = Effects.of(old)
         design = effects_design(panel, effects, panel.x[:0], old.factors)
-        if self.is_joint or design.own.size + design.traits.size == 0:
+        if self.is_joint or design.own.size + design.traits.size + len(design.groups) == 0:
             return estimate
         resid = solve_quantile(estimate.resid, design, estimate.tau, self.max_iter).resid
         fit = effects.remove([panel.y - resid - estimate.linear_part()], panel, old.factors)
-        parts = effects.components(panel, fit.unit_coefs[0], fit.period_coefs[0], old.factors)
+        parts = effects.fitted(panel, fit, old.factors)
         return replace(estimate, resid=resid, components=parts.with_centred_loadings())
 
     def _problems(self, steps: Sequence[Shocks]) -> list[Problem]:
         effects = self.effects if self.penalty is None else replace(self.effects, entity=False)
-        if self.mean_group and effects.time:
+        if self.mean_group and (effects.time or effects.groups):
             return list(map(self._given_time_effects, steps, self.quantiles))
         pooled = functools.partial(PooledProblem, refined=self.refined_density)
         build: Callable[[Shocks, Effects], Problem] = UnitProblem if self.mean_group else pooled
@@ -93,11 +93,11 @@ class QuantileEstimator:
         return [shared[step] for step in steps]
 
     def _given_time_effects(self, shocks: Shocks, tau: float) -> UnitProblem:
-        """Take a mean group's time effects from the pooled fit at the same quantile."""
+        """Take a mean group's time and group effects from the pooled fit at the same quantile."""
         problem = PooledProblem(shocks, self.effects)
         pooled = problem.estimate(self._exact(problem, tau), tau)
         given = replace(shocks, panel=problem.panel, converged=pooled.converged, notes=pooled.notes)
-        return UnitProblem(given, self.effects, pooled.components.time)
+        return UnitProblem(given, self.effects, pooled.components)
 
     def _exact(self, problem: Problem, tau: float) -> QuantileSolution:
         return solve_quantile(problem.start, problem.design, tau, self.max_iter)

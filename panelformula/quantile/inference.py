@@ -182,7 +182,7 @@ def correct_dynamic_quantile(estimate: Estimate) -> Estimate:
     standard = resid / scales[:, None]
     free = is_not_interpolated(standard, mask)
     density = densities(standard, free, estimate.tau)[free].mean()
-    losses = (resid * (estimate.tau - (resid < 0))).sum(axis=1)
+    losses = estimate.panel.weighted(resid * (estimate.tau - (resid < 0))).sum(axis=1)
     return correct_iteratively(estimate, losses=losses * scales / density)
 
 

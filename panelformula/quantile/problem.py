@@ -9,9 +9,9 @@ import numpy as np
 
 from panelformula.data.panel import PanelData
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.estimate import Components, Estimate, Note
 from panelformula.estimators.factor_noise import FactorNoise
-from panelformula.estimators.least_squares import fit_mean_group, within
+from panelformula.estimators.least_squares import fit_mean_group, net_of_shared, with_shared, within
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import (
     Floats,
@@ -45,9 +45,15 @@ def effects_design(
 ) -> BlockDesign:
     """Return the design of some regressors, the effects, and the factors or common series."""
     series = orthonormalise(effects.time_basis(panel, factors))[0]
-    traits = orthonormalise(effects.unit_basis(panel))[0]
+    traits = orthonormalise(effects.without_groups().unit_basis(panel))[0]
     mask = None if panel.is_balanced else panel.mask
-    return BlockDesign(x, np.ascontiguousarray(series.T), traits, mask)
+    own, groups = np.ascontiguousarray(series.T), effects.group_columns(panel)
+    return BlockDesign(x, own, traits, mask, loss_weights(panel), groups)
+
+
+def loss_weights(panel: PanelData) -> Floats | None:
+    """Return the weights as a `BlockDesign` takes them."""
+    return None if panel.weights is None else np.where(panel.mask, panel.cell_weights, 1)
 
 
 class PooledProblem:
@@ -59,7 +65,7 @@ class PooledProblem:
         self._notes, self._rank = shocks.notes + net.notes, net.projection.rank
         require_freedom(self.panel, self._rank + len(self.panel.terms))
         x, self._to_params = whiten(self.panel, net.x)
-        self._least_squares = cross_products(x, net.y[None])[:, 0]
+        self._least_squares = cross_products(x, self.panel.weighted(net.y)[None])[:, 0]
         self.start = net.y - combine(x, self._least_squares)
         self.design = effects_design(self.panel, effects, x)
 
@@ -71,9 +77,10 @@ class PooledProblem:
         unfitted = (
             solution.resid if shrunk is None else solution.resid + shrunk[:, None] * panel.mask
         )
-        params = self._to_params @ (self._least_squares - cross_products(x, unfitted[None])[:, 0])
+        missed = cross_products(x, panel.weighted(unfitted)[None])[:, 0]
+        params = self._to_params @ (self._least_squares - missed)
         rest = self._effects.remove([panel.y - unfitted - combine(panel.x, params)], panel)
-        parts = self._effects.components(panel, rest.unit_coefs[0], rest.period_coefs[0])
+        parts = self._effects.fitted(panel, rest)
         n_absorbed = self._rank
         if shrunk is not None:
             parts = replace(parts, entity=shrunk)
@@ -100,16 +107,14 @@ class PooledProblem:
 
 
 class UnitProblem:
-    """A regression for each unit. Time effects, like the factors, are taken as given."""
+    """A regression for each unit. The ``given`` time and group effects are taken as known."""
 
-    def __init__(self, shocks: Shocks, effects: Effects, time: Floats | None = None) -> None:
-        panel, self._shocks, self._effects = shocks.panel, shocks, replace(effects, time=False)
-        shifted = panel if time is None else replace(panel, y=panel.y - time * panel.mask)
-        least_squares = fit_mean_group(shifted, self._effects)
+    def __init__(self, shocks: Shocks, effects: Effects, given: Components | None = None) -> None:
+        self._shocks, self._effects = shocks, replace(effects, time=False, groups=())
+        self._given = given
+        least_squares = fit_mean_group(net_of_shared(shocks.panel, given), self._effects)
         self.panel, self.start = least_squares.panel, least_squares.resid
         self._notes = shocks.notes + least_squares.notes
-        kept = np.searchsorted(panel.time.positions, self.panel.time.positions)
-        self._time = None if time is None else time[kept]
 
         panel = self.panel
         x = centre(panel, self._effects.remove(panel.x, panel).resid, by_unit=True)[0]
@@ -118,25 +123,28 @@ class UnitProblem:
         if len(x):
             series = np.broadcast_to(own, (panel.n_entities, *own.shape))
             own = np.concatenate([root.swapaxes(1, 2) @ x.swapaxes(0, 1), series], axis=1)
-        self.design = BlockDesign.by_unit(own, panel.mask)
+        self.design = BlockDesign.by_unit(own, panel.mask, loss_weights(panel))
 
     def estimate(
         self, solution: QuantileSolution, tau: float, shrunk: Floats | None = None
     ) -> Estimate:
         """Read each unit's coefficients off its fitted values, and average them."""
-        panel, time = self.panel, self._time
+        panel = self.panel
         exact = fit_mean_group(replace(panel, y=panel.y - solution.resid), self._effects)
         estimate = replace(
             exact,
-            panel=panel if time is None else replace(panel, y=panel.y + time * panel.mask),
+            panel=panel,
             resid=solution.resid,
-            components=replace(exact.components, time=time),
-            n_absorbed=exact.n_absorbed + (0 if time is None else len(time) - 1),
             unit_cov=unit_covariances(panel, solution.resid, self._effects, tau),
             tau=tau,
             converged=solution.converged,
             notes=self._notes,
         )
+        if self._given is not None:
+            estimate = with_shared(estimate, self._shocks.panel, self._given)
+            shared = [panel.n_periods] * (self._given.time is not None)
+            shared += [panel.groups[n].count(panel.mask) for n in Effects.of(self._given).groups]
+            estimate = replace(estimate, n_absorbed=exact.n_absorbed + sum(shared) - len(shared))
         return _with_shocks(estimate, self._shocks)
 
 

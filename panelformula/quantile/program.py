@@ -29,14 +29,17 @@ def solve_jointly(
     """Minimise the mean over quantiles of Σ ρ_τ(start − fit − α_i), plus ``penalty``·Σ|α_i|.
 
     Returns each quantile's solution and α, which is zero without a penalty. With
-    ``noncrossing``, each residual falls as τ rises; ``quantiles`` must increase.
+    ``noncrossing``, each residual falls as τ rises; ``quantiles`` must increase. With weights, each
+    loss has its cell's weight, and each |α_i| its unit's mean weight.
     """
     import cvxpy as cp
 
     rows = np.nonzero(mask)[0]
     scale = float(np.abs(starts[0][mask]).mean()) or 1.0
     shared = None if penalty is None else cp.Variable(len(mask))
-    cost: Any = 0 if shared is None else penalty * cp.norm1(shared)
+    weights = designs[0].weighted(mask * 1.0)
+    unit_weights, weights = weights.mean(axis=1, where=mask), weights[mask]
+    cost: Any = 0 if shared is None else penalty * (unit_weights @ cp.abs(shared))
     resids = []
     for start, design, tau in zip(starts, designs, quantiles, strict=True):
         matrix = _sparse(design, mask)
@@ -45,7 +48,7 @@ def solve_jointly(
             resid = resid - matrix @ cp.Variable(matrix.shape[1])
         if shared is not None:
             resid = resid - shared[rows]
-        cost += (cp.sum(cp.pos(resid)) + (tau - 1) * cp.sum(resid)) / len(quantiles)
+        cost += (weights @ cp.pos(resid) + (tau - 1) * (weights @ resid)) / len(quantiles)
         resids.append(resid)
     order = [low >= high for low, high in itertools.pairwise(resids)] if noncrossing else []
     problem = cp.Problem(cp.Minimize(cost), order)
@@ -79,4 +82,9 @@ def _sparse(design: BlockDesign, mask: Booleans) -> Any:
         spread(own * np.sqrt(mask.shape[1]), units, mask.shape[0]),
         spread(design.traits[units] * np.sqrt(mask.shape[0]), periods, mask.shape[1]),
     ]
+    for group in design.groups:
+        values = np.broadcast_to(group.values, mask.shape)[mask]
+        parts.append(
+            spread(values[:, None] / (np.abs(values).max() or 1), group.codes[mask], group.size)
+        )
     return sparse.hstack(parts, format="csc")

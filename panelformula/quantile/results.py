@@ -12,6 +12,7 @@ from panelformula.estimators.estimate import Estimate, Note
 from panelformula.inference.covariance import Covariance
 from panelformula.inference.iterated import ITERATED, choose_correction
 from panelformula.inference.jackknife import jackknife_name
+from panelformula.numerics.arrays import Floats
 from panelformula.quantile.estimator import QuantileEstimator
 from panelformula.quantile.inference import corrected_quantiles
 from panelformula.quantile.solver import check_loss
@@ -35,6 +36,10 @@ class QuantileResults(ResidualTests, RegressionResults):
     _family: QuantileEstimator = field(kw_only=True)
 
     @property
+    def _tested(self) -> Estimate:
+        return self._testable()
+
+    @property
     def quantile(self) -> float:
         """τ."""
         assert self._estimate.tau is not None
@@ -42,14 +47,23 @@ class QuantileResults(ResidualTests, RegressionResults):
 
     @property
     def check_loss(self) -> float:
-        """Σ ρ_τ(u) = Σ u·(τ − 1(u < 0)) over the residuals, without smoothing or penalty."""
-        return check_loss(self._estimate.resid, self.quantile)
+        """Σ ρ_τ(u) = Σ u·(τ − 1(u < 0)) with any weights, but without smoothing or penalty."""
+        return self._loss(self._estimate.resid)
+
+    def _loss(self, resid: Floats) -> float:
+        weights = self._estimate.panel.weights
+        return check_loss(resid if weights is None else resid * weights, self.quantile)
 
     @property
     def prsquared(self) -> float:
         """Koenker and Machado's (1999) pseudo-R²: 1 − ``check_loss`` over that of a constant."""
-        y = self._estimate.panel.y[self._estimate.panel.mask]
-        total = check_loss(y - np.quantile(y, self.quantile, method="inverted_cdf"), self.quantile)
+        panel = self._estimate.panel
+        y, weights = (
+            panel.y[panel.mask],
+            None if panel.weights is None else panel.weights[panel.mask],
+        )
+        constant = np.quantile(y, self.quantile, method="inverted_cdf", weights=weights)
+        total = self._loss((panel.y - constant) * panel.mask)
         return 1 - self.check_loss / total if total > 0 else np.nan
 
     def bias_corrected(self, method: str | None = None) -> Self:

@@ -126,23 +126,24 @@ def quantile_scores(
     weights = (refined_densities if refined else densities)(
         estimate.resid, panel.mask, estimate.tau
     )
-    series = effects.time_basis(panel, parts.factors)
-    traits = effects.unit_basis(panel, parts.loadings if joint else None)
-    w = project(x, weights, series, traits).resid if series.size + traits.size else x
-    weighted = w * weights
+    series, both, w = effects.time_basis(panel, parts.factors), panel.weighted(weights), x
+    if series.size or effects:
+        w = effects.remove(x, panel, parts.factors, parts.loadings if joint else None, both).resid
+    weighted = w * both
     bread = to_params @ invert_gram(cross_products(weighted, w))
-    plain = Scores(w, signs, bread, weights)
+    plain = Scores(panel.scaled(w), panel.scaled(signs), bread, weights)
     if noise is None or parts.loadings is None:
         return plain
 
-    terms = w * signs - noise.carried(weighted, parts.loadings, series)
+    terms = w * panel.weighted(signs) - noise.carried(weighted, parts.loadings, series)
     return Scores(terms, panel.mask, bread, design=plain)
 
 
 def unit_covariances(panel: PanelData, resid: Floats, effects: Effects, tau: float) -> Floats:
     """Return each unit's own kernel sandwich τ(1 − τ)Δ_i⁻¹(Σ_t w w')Δ_i⁻¹, (N, K, K)."""
-    weights = densities(resid, panel.mask, tau, by_unit=True)
+    weights = panel.weighted(densities(resid, panel.mask, tau, by_unit=True))
     net = project(panel.x, weights, effects.time_basis(panel)).resid
     w, back = centre(panel, net, by_unit=True)
     bread = back @ invert_gram(unit_cross_products(w * weights, w))
+    w = panel.weighted(w)
     return tau * (1 - tau) * bread @ unit_cross_products(w, w) @ bread.swapaxes(1, 2)

@@ -61,10 +61,11 @@ def _settle_units(z: Floats, design: BlockDesign, tau: float, max_iter: int) -> 
 def _descend(z: Floats, design: BlockDesign, tau: float) -> Floats:
     """Take a damped Newton step in place, with a length for each row; return the rows' moves."""
     grid = design.x.shape[1:]
-    equations = NormalEquations(design, _series(z, _CURVATURE).reshape(grid), _absolute_root)
+    curvature = design.weighted(_series(z, _CURVATURE)).reshape(grid)
+    equations = NormalEquations(design, curvature, _absolute_root)
     slope = _series(z, _SLOPE, odd=True)
     slope += tau - 0.5
-    step = equations.fit(slope.reshape(grid)).reshape(z.shape)
+    step = equations.fit(design.weighted(slope).reshape(grid)).reshape(z.shape)
     # A joint step is judged by its typical move, or one outlying regressor would set the pace.
     moves = np.abs(step).max(axis=1) if design.is_separable else step.std(axis=1)
     lengths = _LONGEST_MOVE / np.maximum(moves, _LONGEST_MOVE)
@@ -72,9 +73,14 @@ def _descend(z: Floats, design: BlockDesign, tau: float) -> Floats:
     moves *= lengths
 
     trying = np.flatnonzero(moves >= _SETTLED)
-    before = _loss(z[trying], tau)
+    weights = None if design.weights is None else design.weights.reshape(z.shape)
+
+    def loss(rows: Floats) -> Floats:
+        return _loss(rows, tau, None if weights is None else weights[trying])
+
+    before = loss(z[trying])
     for _ in range(_HALVINGS):
-        worse = _loss(z[trying] - step[trying], tau) >= before
+        worse = loss(z[trying] - step[trying]) >= before
         trying, before = trying[worse], before[worse]
         if len(trying) == 0:
             break
@@ -84,8 +90,9 @@ def _descend(z: Floats, design: BlockDesign, tau: float) -> Floats:
     return moves
 
 
-def _loss(z: Floats, tau: float) -> Floats:
-    return np.vecdot(z, _series(z, _INTEGRAL, odd=True)) + (tau - 0.5) * z.sum(axis=1)
+def _loss(z: Floats, tau: float, weights: Floats | None = None) -> Floats:
+    weighted = z if weights is None else z * weights
+    return np.vecdot(weighted, _series(z, _INTEGRAL, odd=True)) + (tau - 0.5) * weighted.sum(axis=1)
 
 
 def _series(z: Floats, coefficients: Floats, odd: bool = False) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelformula.numerics.arrays import Floats, blocks
-from panelformula.quantile.block_design import BlockDesign, NormalEquations
+from panelformula.quantile.block_design import BlockDesign, GroupedEquations, NormalEquations
 
 #: The duality gap at which to stop, per observation and relative to a typical residual.
 EXACT = 1e-10
@@ -39,7 +39,7 @@ def check_loss(resid: Floats, tau: float) -> float:
 def solve_quantile(
     resid: Floats, design: BlockDesign, tau: float, max_iter: int, tolerance: float = EXACT
 ) -> QuantileSolution:
-    """Minimise Σ ρ_τ(resid − fit) over the design's fits (Portnoy and Koenker 1997).
+    """Minimise Σ w·ρ_τ(resid − fit) over the design's fits (Portnoy and Koenker 1997).
 
     ``resid`` holds the residuals of any starting fit, and zero outside the sample.
     """
@@ -67,7 +67,13 @@ def _interior_point(
     shape = resid.shape
     start = resid.reshape(len(resid) if design.is_separable else 1, -1)
     scale = np.abs(start).mean(axis=1, keepdims=True)
-    path = _Path(start / np.where(scale > 0, scale, 1), tau)
+    bounds: Floats | float = 1.0
+    if design.weights is not None:
+        weights = design.weights.reshape(start.shape)
+        # Cells outside the sample take the mean weight, so that every problem has a like scale.
+        seen = design.observed(np.ones(shape)).reshape(start.shape) > 0
+        bounds = np.where(seen, weights / weights.mean(axis=1, keepdims=True, where=seen), 1)
+    path = _Path(start / np.where(scale > 0, scale, 1), tau, bounds)
     final, duals = np.empty_like(start), np.empty_like(start)
     active, whole, converged = np.arange(len(start)), design, True
     for iteration in range(max_iter + 1):
@@ -85,21 +91,24 @@ def _interior_point(
             path.keep(~done)
             design = whole.own_part(active)
         path.advance(design)
-    signs = whole.observed(duals.reshape(shape) - (1 - tau))
+    signs = whole.observed((duals / bounds).reshape(shape) - (1 - tau))
     return QuantileSolution((final * scale).reshape(shape), signs, converged)
 
 
 class _Path:
-    """The primal-dual state: residuals u − v with u, v > 0, and duals a = 1 − s in (0, 1).
+    """The primal-dual state: residuals u − v with u, v > 0, and duals a = w − s in (0, w).
 
-    The duals keep X'a = (1 − τ)X'1, and the duality gap is Σ u·s + v·a.
+    The duals keep X'a = (1 − τ)X'w, for the cells' weights w, and the duality gap is Σ u·s + v·a.
     """
 
-    def __init__(self, resid: Floats, tau: float) -> None:
+    def __init__(self, resid: Floats, tau: float, weights: Floats | float) -> None:
         self.resid = resid
         self.u = np.maximum(resid, 0) + 0.25
         self.v = self.u - resid
-        self.a, self.s = np.full(resid.shape, 1 - tau), np.full(resid.shape, tau)
+        self.a, self.s = (
+            np.full(resid.shape, (1 - tau) * weights),
+            np.full(resid.shape, tau * weights),
+        )
         self.gap = np.vecdot(self.u, self.s) + np.vecdot(self.v, self.a)
 
     def keep(self, rows: Floats) -> None:
@@ -122,7 +131,9 @@ class _Path:
         weights, work = u / s, v / a
         weights += work
         np.reciprocal(weights, out=weights)
-        equations = NormalEquations(design, weights.reshape(grid))
+        equations = (GroupedEquations if design.groups else NormalEquations)(
+            design, weights.reshape(grid)
+        )
 
         def direction(target: Floats) -> tuple[Floats, Floats]:
             fit = equations.fit(np.multiply(target, weights, out=work).reshape(grid))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -12,6 +14,7 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import DataError
 from panelformula.formula.design import Design
 from panelformula.formula.terms import Terms
+from panelformula.inference.cluster_columns import read_clusters, snapshot
 from panelformula.numerics.arguments import check_flag
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.base import PanelResults, announce
@@ -26,6 +29,7 @@ class FromFormula:
 
     formula: str
     design: Design
+    frame: pd.DataFrame | None = None  # the whole table, from which ``fit`` may take clusters
 
 
 Endog: TypeAlias = pd.Series | FromFormula
@@ -65,9 +69,26 @@ class PanelModel(Stored, ABC):
         if not isinstance(endog, FromFormula):
             endog = _from_pandas(endog, exog, check_flag("intercept", intercept), freq)
         self.formula, self._design = endog.formula, endog.design
+        if endog.frame is not None:
+            self._frame = snapshot(endog.frame)
         self._panel = self._build_panel()
         self.endog_names = self._panel.response.name
         self.exog_names = list(self._panel.names)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame | None:
+        """The data as they were when the model was built. As a cache, they are never stored."""
+        return None
+
+    def _with_clusters(self, cluster: Any) -> Self:
+        """Return this model, or a copy whose panel has the groups that ``cluster`` names."""
+        groups = read_clusters(cluster, self._panel, self._design, self._frame)
+        if not groups:
+            return self
+        model = copy.copy(self)
+        model._frame = self._frame
+        model._panel = replace(self._panel, groups={**self._panel.groups, **groups})
+        return model
 
     def _build_panel(self) -> PanelData:
         return self._design.build().into_panel()
@@ -76,6 +97,10 @@ class PanelModel(Stored, ABC):
     @abstractmethod
     def title(self) -> str:
         """The estimator's name."""
+
+    def _heading(self, robust_factors: bool) -> str:
+        """Return the name of a fit, which may have chosen robust factors of its own accord."""
+        return self.title
 
     @abstractmethod
     def fit(self, *arguments: Any, **options: Any) -> Any:
@@ -89,6 +114,8 @@ class PanelModel(Stored, ABC):
 
     def _summary(self) -> Summary:
         facts = {"Formula": self.formula, **sample_facts(self._panel)}
+        if self._design.selection is not None:
+            facts |= self._design.selection.facts()
         return Summary(
             f"{type(self).__name__}: {self.title}", facts, notes=["Call .fit() to estimate."]
         )

@@ -12,7 +12,13 @@ from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_strength import FactorStrength
-from panelformula.inference.covariance import Covariance, CovarianceOptions, corrected_covariance
+from panelformula.inference.clusters import Clusters
+from panelformula.inference.covariance import (
+    Covariance,
+    CovarianceOptions,
+    corrected_covariance,
+    mean_group_covariance,
+)
 from panelformula.inference.iterated import (
     ITERATED,
     explosive_notes,
@@ -43,6 +49,17 @@ class RegressionResults(PanelResults):
         """The estimate before any bias correction, on which the tests are based."""
         return (self.uncorrected or self)._estimate
 
+    def _testable(self) -> Estimate:
+        """Return `_original`, unless it has weights or effects that the tests do not allow for."""
+        estimate = self._original
+        parts = estimate.components
+        if estimate.panel.weights is not None or parts.groups or parts.curves is not None:
+            raise EstimationError(
+                "This test does not allow for weights, effects of groups or polynomial trends. "
+                "Test the fit without them."
+            )
+        return estimate
+
     @property
     def entity_effects(self) -> pd.Series:
         """The units' intercepts."""
@@ -53,6 +70,8 @@ class RegressionResults(PanelResults):
     def unit_trends(self) -> pd.Series:
         """The units' trends, per time step."""
         parts, panel = self._estimate.components, self._estimate.panel
+        if parts.curves is not None:
+            raise AttributeError("Polynomial trends have no one slope; fittedvalues includes them.")
         return self._effect(parts.trend, panel.entities, "fe(entity, trend)", "unit_trends")
 
     @property
@@ -61,10 +80,14 @@ class RegressionResults(PanelResults):
         parts, panel = self._estimate.components, self._estimate.panel
         return self._effect(parts.time, panel.time.labels, "fe(time)", "time_effects")
 
-    @staticmethod
-    def _effect(values: Floats | None, index: pd.Index, clause: str, name: str) -> pd.Series:
+    def _effect(self, values: Floats | None, index: pd.Index, clause: str, name: str) -> pd.Series:
         if values is None:
             raise AttributeError(f"This fit has no {name}; they come with {clause}.")
+        if (groups := self._estimate.components.groups) is not None:
+            raise AttributeError(
+                f"The {name} cannot be told apart from the effects of {', '.join(groups.names)}; "
+                "fittedvalues and predict() include them all."
+            )
         return pd.Series(values, index=index, name=name, copy=True)
 
     @property
@@ -160,7 +183,16 @@ class RegressionResults(PanelResults):
             effects = long_run_effects(replace(self._estimate, mean_group=False), self._covariance)
             note = Note("Ratios of the mean coefficients, not means of the units' own ratios.")
             return replace(effects, notes=(*effects.notes, note))
-        effects = long_run_effects(self._estimate, self._covariance)
+        effects, panel = long_run_effects(self._estimate, self._covariance), self._estimate.panel
+        options = replace(effects.covariance.options, cluster=self._covariance.options.cluster)
+        if not Clusters.named(panel, options.cluster).holds_whole_units:
+            options = replace(options, cluster=None)  # a ratio belongs to a whole unit
+        assert effects.unit_params is not None
+        effects = replace(
+            effects,
+            params=panel.unit_mean(effects.unit_params),
+            covariance=mean_group_covariance(effects.unit_params, options, panel),
+        )
         if self.correction is None:
             return effects
         text = (
@@ -228,7 +260,9 @@ class RegressionResults(PanelResults):
         return (*super()._notes(), Note(text))
 
     def _facts(self) -> dict[str, Any]:
-        facts: dict[str, Any] = {"Effects": ", ".join(self.effects) or "none"}
+        selection = self.model._design.selection
+        facts: dict[str, Any] = {} if selection is None else dict(selection.facts())
+        facts["Effects"] = ", ".join(self.effects) or "none"
         if self._estimate.shocks == "cce":
             facts["Common series"] = len(self._factor_names())
         elif self.n_factors or self._choice is not None:
