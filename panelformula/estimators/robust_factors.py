@@ -65,9 +65,9 @@ class RobustProblem:
             starts = [*starts, self._defactored_slopes(n_factors)]
         return likelihood.maximise(starts, max_iter, _ROUGH_TOLERANCE if rough else _TOLERANCE)
 
-    def slopes(self, fit: LikelihoodFit) -> Floats:
-        """Return the likelihood's own slopes, in the data's units."""
-        return self._to_params @ (self._least_squares + self._scale * fit.coefficients)
+    def slopes(self, coefficients: Floats) -> Floats:
+        """Return the slopes that the likelihood's coefficients stand for, in the data's units."""
+        return self._to_params @ (self._least_squares + self._scale * coefficients)
 
     def _defactored_slopes(self, n_factors: int) -> Floats:
         """Return the slopes net of the principal components of the response and the regressors.
@@ -134,19 +134,23 @@ def fit_robust(
         robust_factors=True,
         converged=converged,
     )
-    notes += _disagreement_notes(estimate, problem.slopes(likelihood))
+    notes += _disagreement_notes(estimate, problem, likelihood)
     return replace(estimate, notes=notes), noise
 
 
-def _disagreement_notes(estimate: Estimate, weighted: Floats) -> tuple[Note, ...]:
-    """Warn where a slope lies over two standard errors from the likelihood's ``weighted`` one.
+def _disagreement_notes(
+    estimate: Estimate, problem: RobustProblem, fit: LikelihoodFit
+) -> tuple[Note, ...]:
+    """Warn where a slope lies over two standard errors from the likelihood's own.
 
     The likelihood takes a few units' large shocks for outliers, and spends no factor on them.
-    If a regressor shares those shocks, they bias least squares but not the likelihood.
+    If a regressor shares those shocks, they pull least squares towards the slope without
+    factors. A gap the other way is only the likelihood's own bias, from its shrunk loadings.
     """
     assert estimate.scores is not None
     errors = np.linalg.norm(estimate.scores.influence().sum(axis=2), axis=1)
-    apart = np.abs(estimate.params - weighted) > 2 * errors
+    weighted, unfactored = problem.slopes(fit.coefficients), problem.slopes(0 * fit.coefficients)
+    apart = (estimate.params - weighted) * np.sign(unfactored - weighted) > 2 * errors
     cases = [
         f"{term.name} ({estimate.params[k]:.3g} against {weighted[k]:.3g})"
         for k, term in enumerate(estimate.panel.terms)
