@@ -27,6 +27,7 @@ from panelformula.portfolio.model import PortfolioPolicy
 from panelformula.quantile.factor_model import FactorQuantile
 from panelformula.quantile.model import PanelQuantile
 from panelformula.results.model import FromFormula, PanelModel
+from panelformula.treatment.model import TreatmentEffects
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,13 @@ _ONE_PROXY = "factors() and cce() are rival ways to remove the same shocks"
 
 #: The first route whose clauses are all present is taken.
 ROUTES = (
+    Route(
+        TreatmentEffects,
+        ("treatment",),
+        ("fe", "factors", "cce"),
+        "it imputes the untreated mean with common slopes, and has effects_by_unit() already",
+        takes=("subset",),
+    ),
     Route(PortfolioPolicy, ("portfolio",), (), "a policy maximises utility; it is no regression"),
     Route(
         LongMemory,

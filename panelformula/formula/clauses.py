@@ -25,7 +25,9 @@ class Signature:
 
 GRAMMAR = {
     "fe": Signature("fe(entity, time)", "effects", many=True),
-    "factors": Signature("factors(2)", "n_factors", options=("method", "criterion", "max_factors")),
+    "factors": Signature(
+        "factors(2)", "n_factors", options=("method", "criterion", "max_factors", "shrinkage")
+    ),
     "cce": Signature("cce()", options=("lags", "balance")),
     "mean_group": Signature("mean_group()"),
     "quantile": Signature(
@@ -41,6 +43,9 @@ GRAMMAR = {
             *("method", "ar", "n_factors", "bounds", "ar_bound", "prewhiten", "gls"),
             *("system", "newton", "common_memory", "endogenous"),
         ),
+    ),
+    "treatment": Signature(
+        "treatment(d)", "treatment", options=("donors", "average"), columns=("treatment",)
     ),
     "portfolio": Signature(
         "portfolio(risk_aversion=5)",
