@@ -62,7 +62,7 @@ def read_clusters(
 def _require_column(name: str, available: Collection[str], has_frame: bool) -> None:
     if name in available:
         return
-    remedy = 'Give "entity", "time", "both", a column of the data, or a list of two.'
+    remedy = 'A cluster must be one of "entity", "time", "both" and the columns of the data.'
     if not has_frame:
         remedy = (
             "A model that was saved, copied or built from arrays holds only the columns that it "

@@ -104,7 +104,7 @@ def test_bootstrap_depends_on_the_seed_alone(data):
     [
         ("fe(entity)", {"cov_type": "cluster"}, "Did you mean 'clustered'"),
         ("fe(entity)", {"bandwidth": 3}, "goes with cov_type='driscoll-kraay'"),
-        ("fe(entity)", {"cluster": "region"}, "is not a column"),
+        ("fe(entity)", {"cluster": "region"}, "cluster must be one of"),
         ("mean_group()", {"cov_type": "robust"}, "not valid for a mean group"),
     ],
 )
