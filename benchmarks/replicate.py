@@ -27,6 +27,7 @@ FAMILIES = {
     "nonstationary": "Nonstationary panels",
     "long_memory": "Long memory",
     "portfolio": "Portfolio policies",
+    "treatment": "Treatment effects",
 }
 MARKER = "<!-- Everything below is written by benchmarks/replicate.py --write. -->"
 

@@ -19,6 +19,7 @@ from panelformula.portfolio.results import PortfolioResults
 from panelformula.quantile.results import QuantileResults
 from panelformula.quantile.several import MultiQuantileResults
 from panelformula.results.model import PanelModel
+from panelformula.treatment.results import TreatmentResults
 
 if TYPE_CHECKING:
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
         NonstationaryResults,
         PortfolioResults,
         MultiQuantileResults,
+        TreatmentResults,
         Any,
     ):
         """The results of any family. Members whose type depends on the family are left open."""

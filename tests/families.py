@@ -7,6 +7,13 @@ from panelformula import simulate
 _regression = partial(simulate.factor_panel, 16, 30, persistence=0.3, missing=0.04)
 _memory = partial(simulate.ergemen_velasco, 8, 40, regressor_memory=1.0)
 
+
+def _policy(seed=0):
+    data = _regression(seed=seed)
+    entity, time = (data.index.codes[level] for level in (0, 1))
+    return data.assign(d=1.0 * (entity < 3) * (time >= 20 + entity))
+
+
 #: Name: the design, the formula, and the options of ``fit``.
 FAMILIES = {
     "pooled": (_regression, "y ~ x + lag(y)", {"cov_type": "driscoll-kraay"}),
@@ -26,6 +33,7 @@ FAMILIES = {
         "y ~ x | long_memory(system=True)",
         {},
     ),
+    "treatment": (_policy, "y ~ x | treatment(d) | fe(entity, time) | factors(1)", {}),
     "portfolio": (
         partial(simulate.ergemen_taamouti, 8, 80),
         "ret ~ size + momentum | portfolio(risk_aversion=5)",

@@ -22,12 +22,15 @@ from panelformula.errors import PanelError
 from panelformula.numerics.arguments import check_choice, check_number
 from panelformula.numerics.components import spectrum
 from panelformula.report import axes
+from panelformula.report.treatment_plots import counterfactual, event_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "counterfactual",
     "cumulative_returns",
+    "event_study",
     "factors",
     "loadings",
     "memory",
