@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelformula.errors import PanelError, list_some
+from panelformula.numerics.arrays import Floats, Integers
+from panelformula.numerics.projection import project
 from panelformula.report import axes
 
 if TYPE_CHECKING:
@@ -35,7 +37,7 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     """
     sample = _sample_of(results)
     table, ax = results.event_study(alpha), axes.prepare(ax)
-    handles = []
+    handles: list[Any] = []
     for part, colour in ((table[table.index < 0], "grey"), (table[table.index >= 0], "C0")):
         ax.vlines(part.index, part["conf_low"], part["conf_high"], color=colour, alpha=0.5)
         handles += ax.plot(part.index, part["estimate"], "o", color=colour, markersize=5)
@@ -65,7 +67,8 @@ def counterfactual(results: Any, unit: Any = None, *, ax: Axes | None = None) ->
         A fit with ``treatment(d)``.
     unit : label, optional
         The unit. By default the treated units are averaged: by period if they are all treated
-        at the same dates, and otherwise by event time.
+        at the same dates, and otherwise by event time. The averages are net of changes in the
+        mix of units.
     ax : Axes, optional
 
     Examples
@@ -92,17 +95,28 @@ def counterfactual(results: Any, unit: Any = None, *, ax: Axes | None = None) ->
     index = pd.Index(steps, name="periods since the treatment began")
     index, is_on = (panel.time.labels[steps], is_on[steps]) if by_period else (index, steps >= 0)
 
-    weights, ax, lines = sample.weights[rows][cells], axes.prepare(ax), []
-    for grid in (panel.y, panel.y - results._estimate.resid):
-        means = np.bincount(place, weights * grid[rows][cells]) / np.bincount(place, weights)
-        lines.append(axes.against_time(ax, pd.Series(means, index=index)))
+    weights, gaps = sample.weights[rows][cells], results._estimate.resid[rows][cells]
+    imputed = _mean_path(panel.y[rows][cells] - gaps, weights, np.nonzero(cells)[0], place)
+    actual = imputed + np.bincount(place, weights * gaps) / np.bincount(place, weights)
+    ax = axes.prepare(ax)
+    lines = [axes.against_time(ax, pd.Series(path, index=index)) for path in (actual, imputed)]
     lines[1].set_linestyle("--")
-    actual, imputed = (line.get_ydata() for line in lines)
     marks = ax.vlines(lines[0].get_xdata()[is_on], actual[is_on], imputed[is_on], "C0", alpha=0.35)
     ax.set_ylabel(axes.plain(panel.response.name))
     who = panel.entities[rows[0]] if len(rows) == 1 else f"mean of {len(rows):,} units"
     axes.legend(ax, [*lines, marks], [f"actual ({who})", "counterfactual", "effect"])
     return ax
+
+
+def _mean_path(values: Floats, weights: Floats, units: Integers, steps: Integers) -> Floats:
+    """Average the values at each step, net of the units' levels, so that no entry makes a jump."""
+    sums, totals = np.zeros((2, units.max() + 1, steps.max() + 1))
+    np.add.at(sums, (units, steps), weights * values)
+    np.add.at(totals, (units, steps), weights)
+    means = np.divide(sums, totals, out=np.zeros_like(sums), where=totals > 0)
+    fit = project([means], totals, np.ones((sums.shape[1], 1)), np.ones((len(sums), 1)))
+    level = np.average(fit.unit_coefs[0, :, 0], weights=totals.sum(axis=1))
+    return level + fit.period_coefs[0, :, 0]
 
 
 def _sample_of(results: Any) -> Any:

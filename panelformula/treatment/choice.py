@@ -82,6 +82,8 @@ def _cross_validate(
         f"{criterion.capitalize()} cross-validation chose {index.name} = {index[best]:.3g}. The "
         "interval takes that choice as given; the table shows how much the effect depends on it."
     )
+    if best == len(plans) - 1 and index.name == "n_factors":
+        text += " It is the largest candidate; max_factors sets that limit."
     return CrossValidation(fits[best], table, (Note(text), *notes))
 
 
@@ -101,7 +103,7 @@ def _placebo_error(fit: Imputation, least_periods: int) -> float:
         placebos = placebo_errors(fit, refits, units[block], least_periods)
         weights = (placebos.usable * sizes[:, None])[..., None] * shares[units[block]]
         total += np.vdot(weights, placebos.errors**2)
-        count += np.sum(weights * placebos.seen[:, None])
+        count += np.einsum("jit,jt->", weights, 1.0 * placebos.seen)
     if count == 0:
         raise EstimationError(
             "No unit is untreated for long enough to stand in for a treated one, so the factors "

@@ -53,8 +53,9 @@ class CommonParts:
 
     def take(self, fits: Integers | slice) -> CommonParts:
         """Return some of the fits."""
-        parts = self.slopes, self.time, self.basis, self.converged
-        return CommonParts(*(part[fits] for part in parts), self.penalty)  # type: ignore[call-arg]
+        return CommonParts(
+            self.slopes[fits], self.time[fits], self.basis[fits], self.converged[fits], self.penalty
+        )
 
     def remainder(self, net: NetPanel) -> Floats:
         """Return y − x'β − ξ of every unit under every fit, (B, N, T)."""

@@ -22,6 +22,7 @@ from panelformula.treatment.averages import AverageImputer
 from panelformula.treatment.hypotheses import conformal_test, effects_by_event_time, pretrend_test
 from panelformula.treatment.imputation import Imputation
 from panelformula.treatment.intervals import JACKKNIFE, PLACEBO, CellAverages, average_effects
+from panelformula.treatment.sample import UNTREATED
 
 ATT = "ATT"
 #: Loadings fitted to fewer untreated periods than this extrapolate poorly.
@@ -153,9 +154,11 @@ class TreatmentResults(PanelResults):
     def _facts(self) -> dict[str, Any]:
         fit, sample = self._fit, self._fit.sample
         treated = f"{len(sample.treated_units):,} unit(s) in {sample.treated.sum():,} cell(s)"
+        is_all = fit.plan.donors == UNTREATED
+        kind = "units, in their untreated periods" if is_all else "never-treated units"
         facts: dict[str, Any] = {
             "Treated": f"{treated}; the ATT averages over {fit.plan.average}",
-            "Donors": f"the {fit.plan.donors} cells of {fit.is_donor.sum():,} units",
+            "Donors": f"{fit.is_donor.sum():,} {kind}",
             "Effects": ", ".join(self.effects) or "none",
         }
         if self._estimate.shocks == "factors":
@@ -167,7 +170,7 @@ class TreatmentResults(PanelResults):
     def _tables(self) -> list[pd.DataFrame]:
         if (table := self._candidates) is None:
             return []
-        return [table.rename(index=lambda value: f"{table.index.name} = {value:.3g}")]
+        return [table.rename(index="{:.3g}".format)]
 
 
 def treatment_results(
@@ -251,6 +254,13 @@ def _cautions(fit: Imputation) -> tuple[Note, ...]:
         text = (
             f"{short.sum()} treated unit(s) have fewer than {_FEW_PERIODS} untreated periods, from "
             "which their loadings are poorly estimated."
+        )
+        notes.append(Note(text, InferenceWarning))
+    lone = sample.treated[:, sample.untreated[fit.is_donor].sum(axis=0) == 1].sum()
+    if lone and (fit.plan.effects.time or has_loadings):
+        text = (
+            f"{lone} treated cell(s) lie in periods with a single donor, whose own shock cannot be "
+            "measured, so their standard errors are too small. Leave out those periods."
         )
         notes.append(Note(text, InferenceWarning))
     if fit.common.penalty:
