@@ -119,11 +119,11 @@ class Netting:
 
 
 def donor_panel(panel: PanelData, cells: Booleans) -> PanelData:
-    """Return the panel of the donors' cells, on the same periods."""
+    """Return the panel of the donors' cells, on the same periods and without weights."""
     rows = cells.any(axis=1)
     mask = cells[rows]
     y, x = panel.y[rows] * mask, panel.x[:, rows] * mask
-    return replace(panel, y=y, x=x, mask=mask, entities=panel.entities[rows])
+    return replace(panel, y=y, x=x, mask=mask, entities=panel.entities[rows], weights=None)
 
 
 def remove_effects(sample: TreatedSample, effects: Effects, is_donor: Booleans) -> Netting:

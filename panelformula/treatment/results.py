@@ -156,12 +156,14 @@ class TreatmentResults(PanelResults):
         treated = f"{len(sample.treated_units):,} unit(s) in {sample.treated.sum():,} cell(s)"
         is_all = fit.plan.donors == UNTREATED
         kind = "units, in their untreated periods" if is_all else "never-treated units"
+        selection = self.model._design.selection
         facts: dict[str, Any] = {
+            **({} if selection is None else selection.facts()),
             "Treated": f"{treated}; the ATT averages over {fit.plan.average}",
             "Donors": f"{fit.is_donor.sum():,} {kind}",
             "Effects": ", ".join(self.effects) or "none",
         }
-        if self._estimate.shocks == "factors":
+        if self._estimate.shocks == "factors" or self._candidates is not None:
             facts["Factors"] = self.n_factors
         if shrinkage := getattr(fit.plan.imputer, "shrinkage", None):
             facts["Shrinkage"] = f"{shrinkage:.3g}"

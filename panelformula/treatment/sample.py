@@ -40,7 +40,7 @@ class TreatedSample:
     @property
     def weights(self) -> Floats:
         """Each cell's weight, (N, T); zero outside the sample."""
-        return self.panel.mask.astype(float)
+        return self.panel.cell_weights.astype(float)
 
     def is_donor(self, donors: str) -> Booleans:
         """Flag the units from whose untreated cells the slopes and common shocks are fitted."""
