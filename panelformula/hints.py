@@ -47,6 +47,9 @@ if TYPE_CHECKING:
         fittedvalues: Any
         n_factors: Any
         prsquared: Any
+        llf: Any
+        aic: Any
+        bic: Any
 
         def __getitem__(self, key: Any) -> AnyResults: ...
 
@@ -54,6 +57,12 @@ if TYPE_CHECKING:
 
         def predict(self, data: Any = None) -> Any:
             """Predict the response for new rows, with the estimated effects and factors."""
+
+        def delta_method(self, expression: Any) -> Any:
+            """Estimate a function of the coefficients, such as ``"x / (1 - lag(y))"``."""
+
+        def get_margeff(self, at: str = "overall", method: str = "dydx", atexog: Any = None) -> Any:
+            """Return the marginal effects of the variables behind the terms."""
 
         def long_run(self, *arguments: Any, **options: Any) -> AnyResults:
             """Return the long-run coefficients of a dynamic model, with their inference."""
