@@ -105,8 +105,8 @@ def compare(
     >>> data = pfm.datasets.load("grunfeld")
     >>> formulas = {"FE": "inv ~ value | fe(entity)", "CCE": "inv ~ value | cce()"}
     >>> fits = {name: pfm.panel(f, data, "firm", "year").fit() for name, f in formulas.items()}
-    >>> pfm.compare(fits, tests=["cross_dependence"]).to_frame().loc["value", "FE"]
-    '0.190***'
+    >>> pfm.compare(fits, tests=["cross_dependence"], stars=False).to_frame().loc["value", "FE"]
+    '0.190'
     """
     check_integer("digits", digits, minimum=1)
     check_flag("stars", stars)
