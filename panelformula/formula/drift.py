@@ -13,6 +13,7 @@ from panelformula.errors import DataWarning, PanelError, warn
 from panelformula.formula.lags import Timings
 from panelformula.formula.new_rows import Rows
 from panelformula.formula.rewriting import reads_own_row
+from panelformula.formula.terms import Expression
 from panelformula.formula.values import Categories, Values
 from panelformula.numerics.arrays import Booleans, Integers
 
@@ -47,7 +48,7 @@ def warn_of_drift(
         )
         return _differ(before, after) | (before.isna().to_numpy() != after.isna().to_numpy())
 
-    halves = functools.cache(lambda: _evaluate_halves(old.rows, evaluate))
+    halves = functools.cache(lambda: evaluate_halves(old.rows, evaluate))
     for expression, own in timings.items():
         if reads_own_row(expression.code):
             continue
@@ -59,10 +60,7 @@ def warn_of_drift(
         after = _take(new.values[expression], same)
         drifts = bool(_differ(_take(before, sources[same]), after).any())
         if not drifts and changed.any():
-            drifts = any(
-                _differ(_take(before, rows), _take(values[expression], slice(None))).any()
-                for rows, values in halves()
-            )
+            drifts = depends_on_other_rows(expression, old, halves())
         if drifts:
             warn(
                 f"{expression.name} depends on which rows there are, so it does not mean on the "
@@ -72,9 +70,21 @@ def warn_of_drift(
             )
 
 
-def _evaluate_halves(
+def depends_on_other_rows(
+    expression: Expression, whole: Evaluated, halves: list[tuple[Integers, Values]]
+) -> bool:
+    """Whether an expression has other values on `evaluate_halves` than on all the rows."""
+    before = whole.values[expression]
+    return any(
+        _differ(_take(before, rows), _take(values[expression], slice(None))).any()
+        for rows, values in halves
+    )
+
+
+def evaluate_halves(
     rows: Rows, evaluate: Callable[[Rows], Values] | None
 ) -> list[tuple[Integers, Values]]:
+    """Return two random halves of the rows, each with the values that it gives alone."""
     if evaluate is None:
         return []
     order = np.random.default_rng(0).permutation(np.argsort(rows.index.cells))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import copy
 import functools
 import math
@@ -56,6 +57,7 @@ _SIGNS = {
     ast.USub: np.negative,
 }
 _RESCALINGS = (patsy.center, patsy.standardize)
+_SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum")
 
 
 @dataclass(frozen=True)
@@ -134,10 +136,9 @@ class TimingReader:
                 return self._elementwise(node, _RULES[_SIGNS[type(sign)]], [left, right])
             case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _SIGNS:
                 return self._elementwise(node, _RULES[_SIGNS[type(sign)]], [operand])
-            case ast.Call(
-                func=ast.Attribute(value=owner, attr="mean" | "sum" as name),
-                keywords=[ast.keyword(arg="axis", value=ast.Constant(value=1))],
-            ) if len(inside := self._timings([*node.args, owner][0])) > 1:
+            case ast.Call(func=ast.Attribute(attr="mean" | "sum" as name)) if (
+                len(inside := self._across_columns(node)) > 1
+            ):
                 total = functools.reduce(operator.add, (timing.value for timing in inside))
                 share = 1 / len(inside) if name == "mean" else 1
                 return [self._timing(node, total.scaled(share), inside)]
@@ -152,7 +153,28 @@ class TimingReader:
                     return self._rescaled(node, first)
         if isinstance(number := self._look_up(node), Real) and math.isfinite(number):
             return [self._timing(node, Sum.number(float(number)), [])]
-        return [self._other_function(node)]
+        timing = self._other_function(node)
+        if (number := self._summary(node)) is not None:
+            return [replace(timing, value=Sum.number(number))]
+        return [timing]
+
+    def _across_columns(self, node: ast.Call) -> list[Timing]:
+        """Return the columns that ``a.mean(axis=1)`` or ``np.sum(a, 1)`` combines; else none."""
+        assert isinstance(node.func, ast.Attribute)
+        owner, axes = node.func.value, [k.value for k in node.keywords if k.arg == "axis"]
+        match [*([] if self._look_up(owner) is np else [owner]), *node.args, *axes]:
+            case [columns, axis] if ast.unparse(axis) in ("1", "-1"):
+                return self._timings(columns)
+        return []
+
+    def _summary(self, node: ast.expr) -> float | None:
+        """Return the number that a call such as ``x.mean()`` gives; it is the same at every lag."""
+        function = getattr(node, "func", None)
+        if getattr(function, "attr", getattr(function, "id", "")).removeprefix("nan") in _SUMMARIES:
+            with contextlib.suppress(NameError):  # it reads the variable of a lambda
+                number = self._run(ast.unparse(node))
+                return float(number) if isinstance(number, Real) and math.isfinite(number) else None
+        return None
 
     def _moved(self, name: str, node: ast.Call) -> list[Timing]:
         """Apply lag, lead or diff at each of its orders."""

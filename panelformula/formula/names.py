@@ -35,6 +35,7 @@ _ROW_ORDER_METHODS = frozenset(
     [
         *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "roll", "gradient"),
         *("cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill", "interpolate"),
+        *("nancumsum", "nancumprod", "cumulative_sum", "accumulate", "convolve", "ediff1d"),
     ]
 )
 
@@ -158,11 +159,22 @@ def unknown_column(name: str, span: Span, columns: Collection[str]) -> FormulaEr
     return place.error(f"{name!r} is not a column of the data.{hint}")
 
 
+def _method_name(node: ast.AST) -> str | None:
+    """Return the method in ``x.cumsum`` or ``x.transform("cumsum")``; groups are in time order."""
+    match node:
+        case ast.Call(
+            func=ast.Attribute(value=owner, attr="transform" | "agg" | "apply"),
+            args=[ast.Constant(value=str() as name), *_],
+        ) if "groupby" not in ast.unparse(owner):
+            return name
+    return node.attr if isinstance(node, ast.Attribute) else None
+
+
 def _refuse_traps(tree: ast.expr, expression: Expression) -> None:
     for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute) and node.attr in _ROW_ORDER_METHODS:
+        if (method := _method_name(node)) in _ROW_ORDER_METHODS:
             raise expression.span.error(
-                f".{node.attr}() follows the order of the rows and runs across entities. Use "
+                f".{method}() follows the order of the rows and runs across entities. Use "
                 "lag(), lead() or diff(), or compute the column first."
             )
         if isinstance(node, ast.BoolOp):

@@ -86,6 +86,7 @@ class TermAlgebra(Evaluator):  # type: ignore[misc]
 
     def _check_product(self, tree: ParseNode, left: Any, right: Any) -> None:
         shared = [factor.name() for factor in _factors(left) if factor in _factors(right)]
+        shared = [name for name in shared if not name.startswith("C(")]  # dummies have no square
         # (a + b) * (a + c) is an idiom for products in pairs, as (a + b + c)**2 is.
         if shared and (tree.type == "/" or min(len(left.terms), len(right.terms)) == 1):
             raise self.place(tree).error(

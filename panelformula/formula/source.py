@@ -85,7 +85,7 @@ def split_at_bars(formula: str) -> list[Span]:
     formula = unicodedata.normalize("NFC", formula)
     text = formula.translate(dict.fromkeys(map(ord, "\n\r\t\f\v"), " "))
     bars, opened, characters = [-1], [], list(text)
-    quote, escaped = None, False
+    quote, escaped, long_calls = None, False, []
     for place, character in enumerate(text):
         if quote is not None:
             if character == text[quote] and not escaped:
@@ -99,8 +99,10 @@ def split_at_bars(formula: str) -> list[Span]:
                 message = f"Brackets nest deeper than the limit of {MAX_NESTING}; simplify them."
                 raise Span(text, place, place + 1).error(message)
         elif character in ")]}":
-            if not opened or _CLOSERS[text[opened.pop()]] != character:
+            if not opened or _CLOSERS[text[start := opened.pop()]] != character:
                 raise Span(text, place, place + 1).error(f"This {character!r} closes nothing.")
+            if not opened and place - start > 2 * MAX_DEPTH and text[start - 1].isalnum():
+                long_calls.append((start, place + 1))
         elif character == "|" and not opened:
             bars.append(place)
         elif character.isspace():  # such as the no-break space of a pasted formula
@@ -112,4 +114,7 @@ def split_at_bars(formula: str) -> list[Span]:
     if unclosed is not None:
         raise Span(text, unclosed, unclosed + 1).error(f"This {text[unclosed]!r} is never closed.")
     text, ends = "".join(characters), [*bars[1:], len(text)]
+    # Python 3.12 copies the whole line for each of patsy's tokens, so the depth is checked first.
+    for start, end in long_calls:
+        Span(text, start, end).parse(f"f{text[start:end]}")
     return [Span(text, bar + 1, end).stripped() for bar, end in zip(bars, ends, strict=True)]

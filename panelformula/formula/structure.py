@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,9 @@ def describe_columns(
     references: dict[Hashable, Any] = {}
     described = [_describe(column, values, timings, references) for column in columns]
     terms, uses = [term for term, _ in described], [own for _, own in described]
-    terms = _merge_respellings(terms, columns, values, index)
+    if any(any(term.polynomial.lags) for term in terms):
+        grids = _Grids(columns, values, index)
+        terms = _merge_respellings(_part_unequal_splines(terms, grids), grids)
     holders = Counter(base for term in terms for base in term.polynomial.bases)
     for place, (term, column) in enumerate(zip(terms, columns, strict=True)):
         # A product, dummy or spline column that enters at one lag only keeps its full name.
@@ -163,23 +166,48 @@ def _numbered(base: Base, place: int) -> Base:
     return replace(base, name=f"{base.name}[{place}]", steady=steady)
 
 
-def _merge_respellings(
-    terms: list[Term], columns: Sequence[Column], values: Values, index: PanelIndex
-) -> list[Term]:
+@dataclass(frozen=True)
+class _Grids:
+    """The columns' values, on which their lag polynomials can be checked."""
+
+    columns: Sequence[Column]
+    values: Values
+    index: PanelIndex
+
+    def line(self, terms: Sequence[Term], *pairs: tuple[int, Base]) -> float | None:
+        """Return b if v = a + b·u exactly, given a term's place and its one base for u and v."""
+        (first, u), (second, v) = pairs
+        # If the terms are p(L)u and q(L)v, then q(L)·p(L)u and p(L)·q(L)v differ in the same way.
+        p, q = terms[first].polynomial.on(u), terms[second].polynomial.on(v)
+        return _exact_line(self._filtered(first, q), self._filtered(second, p))
+
+    def _filtered(self, place: int, weights: Mapping[int, float]) -> Floats:
+        grid = np.append(self.columns[place].read(self.values), np.nan)
+        return np.sum([w * grid[self.index.shifted_rows(k)] for k, w in weights.items()], axis=0)
+
+
+def _part_unequal_splines(terms: list[Term], grids: _Grids) -> list[Term]:
+    """Give ``bs(lag(x))`` bases of its own if its knots are not those of ``bs(x)``."""
+    first: dict[Base, int] = {}
+    parted = list(terms)
+    for place, term in enumerate(terms):
+        bases = term.polynomial.varying().bases
+        if len(bases) != 1 or not re.search(r"\)\[\d+\]", bases[0].name):
+            continue
+        earlier = first.setdefault(base := bases[0], place)
+        if earlier != place:
+            line = grids.line(terms, (earlier, base), (place, base))
+            if line is None or not math.isclose(line, 1):
+                parted[place] = _substitute(term, base, Base(term.name, base.columns), 1.0)
+    return parted
+
+
+def _merge_respellings(terms: list[Term], grids: _Grids) -> list[Term]:
     """Give one base to functions that only their values show to be the same.
 
     ``np.maximum(x, 0)`` and ``lag(x.clip(0))`` are such a pair. Only functions of the same
     columns of the data are compared.
     """
-    if not any(any(term.polynomial.lags) for term in terms):
-        return terms
-
-    def read(place: int) -> Floats:
-        return np.append(columns[place].read(values), np.nan)
-
-    def filtered(grid: Floats, weights: Mapping[int, float]) -> Floats:
-        return np.sum([w * grid[index.shifted_rows(lag)] for lag, w in weights.items()], axis=0)
-
     first: dict[Base, int] = {}  # the first term that holds each base alone
     for place in range(len(terms)):
         bases = terms[place].polynomial.varying().bases
@@ -191,8 +219,7 @@ def _merge_respellings(
             other = terms[first[rival]].polynomial.on(rival)
             if own.keys() == other.keys():  # if they were the same, they would be collinear
                 continue
-            # If u = a + b·v, then q(L)·p(L)u and p(L)·q(L)v differ in the same way.
-            line = _exact_line(filtered(read(first[rival]), own), filtered(read(place), other))
+            line = grids.line(terms, (first[rival], rival), (place, bases[0]))
             if line is not None:
                 terms = [_substitute(term, bases[0], rival, line) for term in terms]
                 break

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelformula.data.panel import Term
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.inference.covariance import Covariance, mean_group_covariance
@@ -31,7 +34,7 @@ def long_run_effects(estimate: Estimate, covariance: Covariance) -> LongRunEffec
     """
     state = steady_state(estimate.panel)
     names, ratios = state.names, state.ratios(estimate.slopes)
-    notes = _imposed_notes(state)
+    notes = _imposed_notes(state) + _spline_notes(estimate.panel.terms)
     if estimate.mean_group:
         options = replace(covariance.options, cov_type="nonparametric", replications=None)
         spread = mean_group_covariance(ratios, options)
@@ -57,6 +60,21 @@ def _imposed_notes(state: SteadyState) -> tuple[Note, ...]:
         "error. To estimate it, add the variable's lag to the regressors."
     )
     return (Note(text),)
+
+
+def _spline_notes(terms: Sequence[Term]) -> tuple[Note, ...]:
+    """Warn of columns that are written as lags of one another, but are not."""
+    first: dict[str, Term] = {}
+    for term in terms:
+        other = first.setdefault(term.base, term)
+        is_apart = set(term.polynomial.varying().bases).isdisjoint(other.polynomial.bases)
+        if other is not term and is_apart and re.search(r"\)\[\d+\]", term.base):
+            text = (
+                f"{term.name} and {other.name} have different knots, so their long-run effects "
+                "are not added up. Put the lag outside, as in lag(bs(x, df=4))."
+            )
+            return (Note(text, InferenceWarning),)
+    return ()
 
 
 def _unit_notes(names: tuple[str, ...], ratios: Floats) -> tuple[Note, ...]:
