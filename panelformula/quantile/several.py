@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from panelformula.calibration.check import CalibrationCheck
+from panelformula.data.columns import as_frame
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import PanelError
+from panelformula.formula.term_names import TermNames
 from panelformula.inference.covariance import Covariance
-from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
+from panelformula.quantile.by_quantile import (
+    ByQuantile,
+    MultiQuantileDerived,
+    MultiQuantileLongRun,
+    stack_tables,
+)
 from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.inference import (
     corrected_quantiles,
@@ -27,101 +32,14 @@ from panelformula.quantile.inference import (
 from panelformula.quantile.results import QuantileResults
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.advice import Diagnosis
-from panelformula.results.base import Model, Stored, announce
-from panelformula.results.coefficients import Coefficients, hotelling_test
+from panelformula.results.base import Model, announce
+from panelformula.results.coefficients import (
+    Coefficients,
+    DerivedResults,
+    hotelling_test,
+    name_expressions,
+)
 from panelformula.results.diagnosed import joint_cross_dependence, joint_diagnose
-from panelformula.results.long_run import LongRunResults
-
-Part = TypeVar("Part", bound=Coefficients)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _ByQuantile(Stored, ABC, Generic[Part]):
-    """Coefficients at several quantiles, as tables with a column for each."""
-
-    _parts: Mapping[float, Part]
-
-    @abstractmethod
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a table that prints, renders in Jupyter and exports to LaTeX."""
-
-    @property
-    def quantiles(self) -> tuple[float, ...]:
-        """The quantiles, in increasing order."""
-        return tuple(self._parts)
-
-    def __getitem__(self, quantile: Any) -> Part:
-        for tau, part in self._parts.items():
-            if isinstance(quantile, Real) and abs(tau - float(quantile)) < 1e-12:
-                return part
-        raise KeyError(f"{quantile!r} was not fitted; the quantiles are {self.quantiles}.")
-
-    def __iter__(self) -> Iterator[float]:
-        return iter(self._parts)
-
-    def __len__(self) -> int:
-        return len(self._parts)
-
-    def _columns(self, name: str) -> pd.DataFrame:
-        columns = {tau: getattr(part, name) for tau, part in self._parts.items()}
-        return pd.concat(columns, axis=1, names=["quantile"])
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The estimates."""
-        return self._columns("params")
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors."""
-        return self._columns("bse")
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """The estimates over their standard errors."""
-        return self._columns("tvalues")
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """Two-sided p-values."""
-        return self._columns("pvalues")
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower (column 0) and upper (column 1) limits, by (quantile, term)."""
-        limits = {tau: part.conf_int(alpha) for tau, part in self._parts.items()}
-        return pd.concat(limits, names=["quantile", "term"])
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row for each quantile and term: estimate, error, p-value and limits."""
-        rows = {tau: part.tidy(alpha) for tau, part in self._parts.items()}
-        return pd.concat(rows, names=["quantile"]).reset_index(level=0).reset_index(drop=True)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
-def _stack_tables(tables: Mapping[float, pd.DataFrame]) -> pd.DataFrame:
-    """Put each term's quantiles on consecutive rows."""
-    stacked = pd.concat(tables)
-    terms = stacked.index.get_level_values(1)
-    stacked = stacked.iloc[np.argsort(pd.factorize(terms)[0], kind="stable")]
-    return stacked.set_axis([f"{term}[{tau:g}]" for tau, term in stacked.index])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MultiQuantileLongRun(_ByQuantile[LongRunResults]):
-    """Long-run effects at several quantiles; ``effects[0.5]`` holds one quantile's."""
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a table that prints, renders in Jupyter and exports to LaTeX."""
-        parts, first = self._parts.items(), self[self.quantiles[0]]
-        facts = {"Formula": first._formula, "Covariance": first._effects.covariance.label}
-        table = _stack_tables({tau: part._coefficient_table(alpha) for tau, part in parts})
-        notes = [f"τ = {tau:g}: {note.text}" for tau, part in parts for note in part._effects.notes]
-        return Summary("Long-run effects", facts, [table], notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,12 +54,22 @@ class _Stacked(Coefficients):
         covariance = stacked_covariance([fit._covariance for fit in fits], self._results._matrix)
         return joint_names(estimates), np.concatenate([e.params for e in estimates]), covariance
 
+    def _term_names(self) -> TermNames:
+        own = [(fit, fit._term_names().shown) for fit in self._results._fits]
+        return TermNames.showing(
+            {
+                f"{k}[{fit.quantile:g}]": f"{v}[{fit.quantile:g}]"
+                for fit, s in own
+                for k, v in s.items()
+            }
+        )
+
     def summary(self, alpha: float = 0.05) -> Summary:
         return self._results.summary(alpha)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
+class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
     """A regression fitted at several quantiles; ``results[0.5]`` holds one quantile's results.
 
     Attributes
@@ -150,7 +78,8 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
     params, bse, tvalues, pvalues : DataFrame
         A row for each term and a column for each quantile.
     resid, fittedvalues : DataFrame
-        Indexed by (entity, time), with a column for each quantile.
+        Indexed by (entity, time), with a column for each quantile. To have them beside the data,
+        use `augment`.
 
     Examples
     --------
@@ -228,7 +157,7 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
 
     @property
     def resid(self) -> pd.DataFrame:
-        """The residuals, net of all effects and factors."""
+        """The residuals, net of all effects and factors; `augment` adds them to the data."""
         return self._columns("resid")
 
     @property
@@ -249,6 +178,17 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
             return pd.concat(columns, axis=1).set_axis(labels, axis=1)
         return pd.DataFrame(np.column_stack(columns), index=columns[0].index, columns=labels)
 
+    def augment(self, data: Any) -> pd.DataFrame:
+        """Return a copy of ``data`` with ``fittedvalues[0.5]``, ``resid[0.5]`` and so on."""
+        frame = as_frame(data)
+        tables = {tau: fit.augment(frame) for tau, fit in self._parts.items()}
+        columns = {
+            f"{name}[{tau:g}]": table[name].to_numpy()
+            for name in ("fittedvalues", "resid")
+            for tau, table in tables.items()
+        }
+        return frame.assign(**columns)
+
     def t_test(self, r_matrix: Any) -> Any:
         """Test restrictions one at a time; coefficients are named as in ``"x[0.9] = x[0.1]"``."""
         return _Stacked(self).t_test(r_matrix)
@@ -256,6 +196,25 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
     def wald_test(self, r_matrix: Any, use_f: bool | None = None) -> Any:
         """Test restrictions jointly; coefficients are named as in ``"x[0.9] = x[0.1]"``."""
         return _Stacked(self).wald_test(r_matrix, use_f)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test restrictions jointly by the F statistic; see `wald_test`."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def delta_method(
+        self, expression: str | Sequence[str] | Mapping[str, str]
+    ) -> DerivedResults | MultiQuantileDerived:
+        """Estimate a function of the coefficients; see `QuantileResults.delta_method`.
+
+        With plain names it is estimated at each quantile. Names as in ``"x[0.9] / x[0.1]"``
+        give one function across the quantiles.
+        """
+        stacked = _Stacked(self)
+        texts, names = name_expressions(expression).values(), stacked._term_names()
+        if any(map(names.occur_in, texts)):
+            return stacked.delta_method(expression)
+        parts = {tau: fit.delta_method(expression) for tau, fit in self._parts.items()}
+        return MultiQuantileDerived(parts)
 
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that the slopes are the same at every quantile (Koenker and Bassett 1982).
@@ -281,7 +240,8 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         chosen = [name for name in shared if name != INTERCEPT]
         if terms is not None:
             listed = terms if isinstance(terms, list | tuple) else [terms]
-            chosen = list(dict.fromkeys(check_choice("A term", name, shared) for name in listed))
+            known = TermNames(shared, self._fits[0]._estimate.panel.terms)
+            chosen = list(dict.fromkeys(known.find(name, "A term") for name in listed))
         if not chosen:
             raise PanelError("test_equal_slopes() needs a slope to compare; add a regressor.")
         names, params, covariance = _Stacked(self)._coefficients()
@@ -355,7 +315,7 @@ class MultiQuantileResults(_ByQuantile[QuantileResults], CalibrationCheck):
         if not self.converged:
             facts["Converged"] = "NO"
         notes = [note.text for fit in self._fits for note in fit._notes()]
-        shown = [_stack_tables(tables)]
+        shown = [stack_tables({tau: self[tau]._shown(table) for tau, table in tables.items()})]
         if strengths := {tau: own for tau, fit in self._parts.items() for own in fit._tables()}:
-            shown.append(_stack_tables(strengths))
+            shown.append(stack_tables(strengths))
         return Summary(self.model.title, facts, shown, notes)

@@ -9,7 +9,9 @@ from typing import Any
 import pandas as pd
 
 from panelformula.errors import PanelError, suggest
+from panelformula.formula.term_names import TermNames, comparable
 from panelformula.numerics.arguments import check_flag, check_integer
+from panelformula.numerics.keywords import explains_keywords
 from panelformula.report.markup import (
     Table,
     escape_html,
@@ -70,6 +72,7 @@ class Comparison(Portable):
         return self.as_html()
 
 
+@explains_keywords
 def compare(
     results: Any,
     *,
@@ -112,8 +115,9 @@ def compare(
     check_flag("stars", stars)
     names, fits = zip(*_columns(results), strict=True)
     labels = labels or {}
+    labels = {comparable(str(name)): label for name, label in labels.items()} | dict(labels)
     responses = [fit.model.endog_names for fit in fits]
-    head = [["", *names], ["Response", *(labels.get(name, name) for name in responses)]]
+    head = [["", *names], ["Response", *(_label(labels, name) for name in responses)]]
     blocks = [head, _coefficient_rows(fits, labels, digits, stars), _fact_rows(fits, digits)]
     blocks.append(_test_rows(fits, tests, digits))
 
@@ -152,10 +156,19 @@ def _columns(results: Any) -> list[tuple[str, Any]]:
 def _coefficient_rows(
     fits: Sequence[Any], labels: Mapping[str, str], digits: int, stars: bool
 ) -> list[list[str]]:
-    tables = [fit.tidy().set_index("term") for fit in fits]
-    rows = []
-    for term in dict.fromkeys(term for table in tables for term in table.index):
-        estimates, errors = [labels.get(term, term)], [""]
+    tables, rows = [], []
+    headings: dict[str, str] = {}
+    for fit in fits:
+        # One term has one row, however each formula spells it.
+        earlier, shown = TermNames(headings), fit._term_names().shown
+        renamed = {name: earlier.get(own) or own for name, own in shown.items()}
+        renamed = renamed if len(set(renamed.values())) == len(renamed) else shown
+        for name, row in renamed.items():
+            if headings.get(row, row) == row:
+                headings[row] = _label(labels, row, name)
+        tables.append(fit.tidy().set_index("term").rename(index=renamed))
+    for term, heading in headings.items():
+        estimates, errors = [heading], [""]
         for table in tables:
             if term not in table.index:
                 estimates.append("")
@@ -169,6 +182,12 @@ def _coefficient_rows(
             errors.append(f"({format_value(error, digits)})")
         rows += [estimates, errors]
     return rows
+
+
+def _label(labels: Mapping[str, str], *names: str) -> str:
+    """Return the user's label for any of a term's names, or else the first name."""
+    keys = [*names, *map(comparable, names)]
+    return next((labels[key] for key in keys if key in labels), names[0])
 
 
 def _fact_rows(fits: Sequence[Any], digits: int) -> list[list[str]]:

@@ -27,7 +27,7 @@ class MaketablesView(Portable):
         entity, time = panel.entities.name, panel.time.labels.name
         names = {"entity": f"{entity}", "time": f"{time}", "trend": f"{entity} trend"}
         self._results = results
-        table = results.tidy().set_index("term").rename_axis("Coefficient")
+        table = results._shown(results.tidy().set_index("term")).rename_axis("Coefficient")
         self.__maketables_coef_table__ = table.rename(columns=_COLUMNS)
         self.__maketables_depvar__ = results.model.endog_names
         self.__maketables_fixef_string__ = "+".join(names[e] for e in results.effects) or None

@@ -12,16 +12,18 @@ import pandas as pd
 from panelformula.calibration.check import CalibrationCheck
 from panelformula.data.columns import as_frame
 from panelformula.data.panel import INTERCEPT, PanelData
-from panelformula.errors import PanelError, warn
+from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.prediction import predict_cells
 from panelformula.formula.design import Design
+from panelformula.formula.own_rows import match_rows
+from panelformula.formula.term_names import TermNames
 from panelformula.inference.covariance import Covariance
 from panelformula.numerics.arrays import Floats
 from panelformula.report.maketables_view import MaketablesView
 from panelformula.report.summary import Summary, sample_facts
-from panelformula.results.coefficients import Coefficients
+from panelformula.results.coefficients import Coefficients, announce
 from panelformula.storage.stored import Stored
 
 
@@ -38,13 +40,6 @@ class Model(Protocol):
         """The estimator's name."""
 
 
-def announce(notes: Iterable[Note]) -> None:
-    """Raise the notes that are warnings."""
-    for note in dict.fromkeys(notes):
-        if note.category is not None:
-            warn(note.text, note.category)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelResults(Stored, Coefficients, CalibrationCheck):
     """A fitted panel model, with statsmodels' names. Results never change once made.
@@ -56,7 +51,9 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
     params, bse, tvalues, pvalues : Series
         The estimates and their inference, labelled by term.
     resid, fittedvalues : Series
-        Indexed by (entity, time). Residuals are net of all effects and factors.
+        Indexed by (entity, time). Residuals are net of all effects and factors. To have them
+        beside the data, use `augment`: ``data["e"] = results.resid`` matches by the index, and
+        so fills a frame that has another index with NaN.
 
     Examples
     --------
@@ -76,6 +73,9 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
 
     def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
         return self._estimate.names, self._estimate.params, self._covariance
+
+    def _term_names(self) -> TermNames:
+        return TermNames(self._estimate.names, self._estimate.panel.terms)
 
     @property
     def nobs(self) -> int:
@@ -114,7 +114,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
 
     @property
     def resid(self) -> pd.Series:
-        """The residuals, net of all effects and factors."""
+        """The residuals, net of all effects and factors; `augment` adds them to the data."""
         return self._estimate.panel.to_series(self._estimate.resid, "resid")
 
     @property
@@ -170,6 +170,24 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         announce(notes)
         return pd.Series(values, index=frame.index, name="predicted")
 
+    def augment(self, data: Any) -> pd.DataFrame:
+        """Return a copy of ``data``, in its order and index, with ``fittedvalues`` and ``resid``.
+
+        Rows are matched to the fit by entity and time, and those outside its sample get NaN. For
+        other values of the regressors, see `predict`.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.datasets.load("grunfeld")
+        >>> results = pfm.panel("inv ~ lag(value) | fe(entity)", data, "firm", "year").fit()
+        >>> int(results.augment(data)["resid"].isna().sum())
+        10
+        """
+        columns, frame = (self.fittedvalues, self.resid), as_frame(data)
+        places = match_rows(frame, self.model._design, self._estimate.panel)
+        return frame.assign(**{own.name: np.append(own, np.nan)[places] for own in columns})
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a table that prints, renders in Jupyter and exports to LaTeX.
 
@@ -186,7 +204,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         if not self.converged:
             facts["Converged"] = "NO"
         notes = [note.text for note in self._notes()]
-        return Summary(self._heading(), facts, [table, *self._tables()], notes)
+        return Summary(self._heading(), facts, [self._shown(table), *self._tables()], notes)
 
     def for_maketables(self) -> MaketablesView:
         """Return a view with which ``maketables.ETable`` also shows the rows of effects."""

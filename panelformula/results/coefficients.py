@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,15 +12,31 @@ import pandas as pd
 import patsy
 from scipy import special
 
-from panelformula.errors import EstimationError, PanelError
+from panelformula.errors import EstimationError, PanelError, warn
+from panelformula.estimators.estimate import Note
+from panelformula.formula.term_names import TermNames, placeholder
 from panelformula.inference.covariance import Covariance
+from panelformula.inference.delta_method import linearise
 from panelformula.numerics.arguments import check_number
 from panelformula.numerics.arrays import Floats, inverse_root
+from panelformula.numerics.keywords import explain_methods
 from panelformula.report.summary import Summary, format_pvalue
+from panelformula.storage.stored import Stored
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Raise the notes that are warnings."""
+    for note in dict.fromkeys(notes):
+        if note.category is not None:
+            warn(note.text, note.category)
 
 
 class Coefficients(ABC):
     """The statsmodels interface to a vector of estimates. Every access returns a fresh copy."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        explain_methods(cls)
 
     @abstractmethod
     def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
@@ -27,6 +45,9 @@ class Coefficients(ABC):
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a table that prints, renders in Jupyter and exports to LaTeX."""
+
+    def _term_names(self) -> TermNames:
+        return TermNames(self._coefficients()[0])
 
     def _labelled(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=list(self._coefficients()[0]), name=name, copy=True)
@@ -92,7 +113,7 @@ class Coefficients(ABC):
         ----------
         r_matrix : str, array or (array, array)
             Constraints in patsy's language, such as ``"x1 + x2 = 1, x3 = 0"``; or R, or
-            (R, q), for Rβ = q.
+            (R, q), for Rβ = q. Spaces within a name do not matter.
 
         Returns
         -------
@@ -150,14 +171,50 @@ class Coefficients(ABC):
             test.pvalue = covariance.wild.joint_pvalue(effect - target)
         return test
 
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions jointly by the F statistic; see `wald_test`."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def delta_method(self, expression: str | Sequence[str] | Mapping[str, str]) -> DerivedResults:
+        """Estimate a function g of the coefficients, whose variance is ∇g'V∇g (Oehlert 1992).
+
+        Parameters
+        ----------
+        expression : str, list or dict
+            Arithmetic on the coefficients' names, with ``log``, ``exp``, ``sqrt`` and ``abs``.
+            A list gives several functions with their joint covariance; a dict also names them.
+
+        Returns
+        -------
+        DerivedResults
+            With ``params``, ``bse``, ``conf_int()``, ``t_test()`` and ``summary()``.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> model = pfm.panel("inv ~ value + capital | firm", pfm.datasets.load("grunfeld"))
+        >>> model.fit().delta_method({"ratio": "capital / value"}).params.round(2).to_dict()
+        {'ratio': 2.82}
+        """
+        named, (_, params, covariance) = name_expressions(expression), self._coefficients()
+        terms = self._term_names()
+        read = [linearise(text, terms, params, covariance) for text in named.values()]
+        values, gradients = map(np.array, zip(*(part for part, _ in read), strict=True))
+        notes = tuple(note for _, own in read for note in own)
+        announce(notes)
+        covariance = covariance.combined(gradients)
+        return DerivedResults("Delta method", tuple(named), values, covariance, notes)
+
     def _restrict(self, r_matrix: Any) -> tuple[Floats, Floats, Covariance]:
-        names, params, covariance = self._coefficients()
+        (_, params, covariance), terms = self._coefficients(), self._term_names()
         try:
-            constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
+            design = patsy.DesignInfo([placeholder(place) for place in range(len(params))])
+            constraint = design.linear_constraint(_numbered(r_matrix, terms))
         except (patsy.PatsyError, ValueError) as error:
+            reason = terms.restored(str(getattr(error, "message", error)))
             raise PanelError(
-                f"Cannot read the restriction: {getattr(error, 'message', error)}. The "
-                f"coefficients are {', '.join(names)}."
+                f"Cannot read the restriction: {reason}. The coefficients are "
+                f"{', '.join(terms.shown.values())}."
             ) from None
         rows = constraint.coefs
         return rows @ params, constraint.constants[:, 0], covariance.combined(rows)
@@ -179,11 +236,58 @@ class Coefficients(ABC):
             table.insert(3, "df", [f"{df:.1f}" for df in covariance.effective_df])
         return table
 
+    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Label a table's rows as output names the terms."""
+        return table.rename(index=self._term_names().shown)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DerivedResults(Stored, Coefficients):
+    """Functions of a fit's coefficients, with the inference of the delta method."""
+
+    _title: str
+    _names: tuple[str, ...]
+    _values: Floats
+    _covariance: Covariance
+    _notes: tuple[Note, ...] = ()
+
+    def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
+        return self._names, self._values, self._covariance
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a table that prints, renders in Jupyter and exports to LaTeX."""
+        facts, notes = {"Covariance": self._covariance.label}, [note.text for note in self._notes]
+        return Summary(self._title, facts, [self._coefficient_table(alpha)], notes)
+
+
+def name_expressions(given: Any) -> dict[str, str]:
+    """Return the argument of ``delta_method`` as expressions by name."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    pairs = list(given.items() if isinstance(given, Mapping) else zip(listed, listed, strict=True))
+    if not pairs or not all(isinstance(text, str) for _, text in pairs):
+        raise PanelError(
+            'delta_method() takes text such as "x / (1 - lag(y))", or a list or dict of such.'
+        )
+    return {str(name): text for name, text in pairs}
+
+
+def _numbered(restriction: Any, terms: TermNames) -> Any:
+    """Put placeholders for the names in a restriction, in any of the forms that patsy takes."""
+    if isinstance(restriction, str):
+        return terms.numbered(restriction)
+    if isinstance(restriction, Mapping):
+        return {_numbered(key, terms): value for key, value in restriction.items()}
+    if isinstance(restriction, patsy.LinearConstraint):
+        return restriction.coefs, restriction.constants
+    if isinstance(restriction, list) and all(isinstance(part, str) for part in restriction):
+        return [terms.numbered(part) for part in restriction]
+    return restriction
 
 
 def wald_statistic(gap: Floats, variance: Floats) -> float:
