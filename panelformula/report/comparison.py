@@ -19,6 +19,7 @@ from panelformula.report.markup import (
     escape_markdown,
     format_value,
 )
+from panelformula.report.summary import cluster_columns
 from panelformula.storage.stored import Portable
 
 _STARS = (0.1, 0.05, 0.01)
@@ -191,7 +192,8 @@ def _label(labels: Mapping[str, str], *names: str) -> str:
 
 
 def _fact_rows(fits: Sequence[Any], digits: int) -> list[list[str]]:
-    facts = [_facts(fit) for fit in fits]
+    groups = [name for fit in fits for name in fit.effects if not _is_plain_effect(name)]
+    facts = [_facts(fit, groups) for fit in fits]
     rows = []
     for name in facts[0]:
         values = [column[name] for column in facts]
@@ -205,20 +207,29 @@ def _fact_rows(fits: Sequence[Any], digits: int) -> list[list[str]]:
     return rows
 
 
-def _facts(fit: Any) -> dict[str, Any]:
+def _is_plain_effect(name: str) -> bool:
+    return name in ("entity", "time") or name.partition("(")[0] == "trend"
+
+
+def _facts(fit: Any, groups: Sequence[str]) -> dict[str, Any]:
     """Describe a fit. A row is left out if it is None, False or 0 in every column."""
-    estimate = fit._estimate
+    estimate, selection = fit._estimate, fit.model._design.selection
+    trends = {"trend(2)": "quadratic", "trend(3)": "cubic", "trend(4)": "quartic"}
     return {
         "Quantile": None if estimate.tau is None else f"{estimate.tau:g}",
         "Entity effects": "entity" in fit.effects,
         "Time effects": "time" in fit.effects,
-        "Unit trends": "trend" in fit.effects,
+        "Unit trends": next(filter(None, map(trends.get, fit.effects)), "trend" in fit.effects),
+        **{f"Effects of {name}": name in fit.effects for name in groups},
         "Cross-section averages": estimate.shocks == "cce",
         "Factors": estimate.n_factors,
         "Mean group": estimate.mean_group,
         "Bias correction": fit.correction and fit.correction.split(",")[0].split()[-1],
         "Not converged": not fit.converged,
+        "Weights": selection and selection.weights_name,
+        "Subset": selection and selection.condition,
         "Covariance": fit.cov_type,
+        "Clustered by": " and ".join(cluster_columns(fit)) or None,
         "Entities (N)": fit.n_entities,
         "Periods (T)": fit.n_periods,
         "Observations": fit.nobs,

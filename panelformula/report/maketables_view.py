@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from panelformula.report.summary import cluster_columns, effect_label
 from panelformula.storage.stored import Portable
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "pvalue": "p"}
@@ -24,14 +25,14 @@ class MaketablesView(Portable):
 
     def __init__(self, results: Any) -> None:
         panel = results._estimate.panel
-        entity, time = panel.entities.name, panel.time.labels.name
-        names = {"entity": f"{entity}", "time": f"{time}", "trend": f"{entity} trend"}
+        effects = [effect_label(name, panel) for name in results.effects]
         self._results = results
         table = results._shown(results.tidy().set_index("term")).rename_axis("Coefficient")
         self.__maketables_coef_table__ = table.rename(columns=_COLUMNS)
         self.__maketables_depvar__ = results.model.endog_names
-        self.__maketables_fixef_string__ = "+".join(names[e] for e in results.effects) or None
-        self.__maketables_vcov_info__ = {"vcov_type": results.cov_type, "clustervar": None}
+        self.__maketables_fixef_string__ = "+".join(effects) or None
+        clusters = "+".join(cluster_columns(results)) or None
+        self.__maketables_vcov_info__ = {"vcov_type": results.cov_type, "clustervar": clusters}
         self.__maketables_stat_labels__ = {"n_factors": "Factors"}
 
     def __maketables_stat__(self, key: str) -> Any:

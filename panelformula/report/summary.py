@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -16,6 +17,7 @@ from panelformula.storage.stored import Portable
 
 _MIN_WIDTH = 78
 _MAX_ROWS = 30
+_BY_CLUSTER = ("clustered", "jackknife", "wild-bootstrap")
 
 
 class Summary(Portable, summary2.Summary):
@@ -102,6 +104,22 @@ def sample_facts(panel: PanelData) -> dict[str, str]:
     if panel.dropped:
         facts["Rows dropped"] = "; ".join(f"{n:,} {reason}" for reason, n in panel.dropped.items())
     return facts
+
+
+def effect_label(name: str, panel: PanelData) -> str:
+    """Write an effect or a cluster with the index columns' own names: ``region^year``."""
+    own = {"entity": str(panel.entities.name), "time": str(panel.time.labels.name)}
+    if re.fullmatch(r"trend(\(\d\))?", name):
+        return f"{own['entity']} {name}"
+    return re.sub(r"[^^[\]]+", lambda part: own.get(part[0], part[0]), name)
+
+
+def cluster_columns(results: Any) -> list[str]:
+    """Return what a fit's covariance clusters by; nothing if it has no clusters."""
+    options = results._covariance.options
+    has_clusters = options.cluster or options.cov_type in _BY_CLUSTER
+    names = options.clusters if has_clusters else ()
+    return [effect_label(name, results._estimate.panel) for name in names]
 
 
 def format_pvalue(pvalue: float) -> str:
