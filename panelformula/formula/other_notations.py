@@ -55,6 +55,7 @@ class _Translator:
             (rf"{_START}((?:(?:[LFDSlfds](?:{_ORDERS})?)+\.)+)(\w+|\([\w\s]+\))", self._time),
             (rf"{_START}(i|c|i?b(\d+))\.(\w+)", self._category),
             (rf"{_START}i\(\s*(\w+)(?:,\s*(\w+))?(?:,\s*ref\s*=\s*([^()]+))?\)", self._interaction),
+            (rf"{_START}poly\(({_ARGUMENT}),\s*([1-9])(?:,\s*raw\s*=\s*\w+)?\)", self._powers),
             (rf"{_START}([\w.]+)\(", self._function),
             (rf"{_START}(lag|lead|diff)\(({_ARGUMENT}),\s*(\d+):(\d+)\s*\)", _with_range),
             (rf"{_START}(lag|lead|diff)\(({_ARGUMENT}),\s*c\(([\d,\s]+)\)\s*\)", r"\1(\2, [\3])"),
@@ -97,6 +98,13 @@ class _Translator:
         if callable(self._scope.get("i")) or (other and base):
             return match[0]  # no contrast of ours leaves out one of the slopes
         return _dummies(group, base) + (f":{other}" if other else "")
+
+    def _powers(self, match: re.Match[str]) -> str:
+        if callable(self._scope.get("poly")):
+            return match[0]
+        variable = match[1] if match[1].isidentifier() else f"I({match[1]})"
+        powers = (f"I({variable}**{power})" for power in range(2, int(match[2]) + 1))
+        return f"({' + '.join([variable, *powers])})"
 
     def _function(self, match: re.Match[str]) -> str:
         is_foreign = match[1] in _FUNCTIONS and not callable(self._scope.get(match[1]))

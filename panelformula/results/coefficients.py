@@ -214,7 +214,7 @@ class Coefficients(ABC):
             reason = terms.restored(str(getattr(error, "message", error)))
             raise PanelError(
                 f"Cannot read the restriction: {reason}. The coefficients are "
-                f"{', '.join(terms.shown.values())}."
+                f"{', '.join(terms.shown.values()) or 'none'}."
             ) from None
         rows = constraint.coefs
         return rows @ params, constraint.constants[:, 0], covariance.combined(rows)
@@ -282,7 +282,8 @@ def _numbered(restriction: Any, terms: TermNames) -> Any:
     if isinstance(restriction, str):
         return terms.numbered(restriction)
     if isinstance(restriction, Mapping):
-        return {_numbered(key, terms): value for key, value in restriction.items()}
+        keys = (key.strip() if isinstance(key, str) else key for key in restriction)
+        return dict(zip((_numbered(key, terms) for key in keys), restriction.values(), strict=True))
     if isinstance(restriction, patsy.LinearConstraint):
         return restriction.coefs, restriction.constants
     if isinstance(restriction, list) and all(isinstance(part, str) for part in restriction):

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
+from panelformula.errors import InferenceWarning, PanelError, PanelWarning, warn
+from panelformula.formula.lags import TIME_OPERATORS
 from panelformula.inference.covariance import Covariance
 from panelformula.inference.long_run import LongRunEffects
 from panelformula.numerics.arrays import Floats
@@ -38,3 +42,31 @@ class LongRunResults(Stored, Coefficients):
         facts = {"Formula": self._formula, "Covariance": self._effects.covariance.label}
         notes = [note.text for note in self._effects.notes]
         return Summary("Long-run effects", facts, [self._coefficient_table(alpha)], notes)
+
+
+def with_exact_lags(results: Any) -> Any:
+    """Return results of format 1 with their terms read again, if it hid a lag in one of them.
+
+    That format took ``lag(g)[T.b]`` and ``lag(x):lag(z)`` for variables of their own.
+    """
+    panel = results._estimate.panel
+    bases = [base for term in panel.terms for base in term.polynomial.bases if not base.columns]
+    if not any(f"{name}(" in base.name for base in bases for name in TIME_OPERATORS):
+        return results
+    try:
+        with warnings.catch_warnings(action="ignore", category=PanelWarning):
+            variables = results.model._design.build()
+    except PanelError as error:
+        warn(f"Lags of categories and products are not added up. {error}", InferenceWarning)
+        return results
+    exact = {term.name: term for term in variables.terms}
+    if not exact.keys() >= set(panel.names):
+        return results
+
+    def updated(fit: Any) -> Any:
+        terms = tuple(exact[name] for name in fit._estimate.panel.names)
+        panel = replace(fit._estimate.panel, response=variables.response, terms=terms)
+        before = None if fit.uncorrected is None else updated(fit.uncorrected)
+        return replace(fit, _estimate=replace(fit._estimate, panel=panel), uncorrected=before)
+
+    return updated(results)

@@ -51,6 +51,11 @@ def test_restrictions_take_any_spelling(results, restriction):
     assert results.f_test(restriction).fvalue == pytest.approx(expected.tvalue.item() ** 2)
 
 
+def test_restrictions_as_a_dict(results):
+    test = results.t_test({" log(price/cpi) ": -1})
+    assert test.tvalue == pytest.approx(results.t_test(([[0, 0, 1]], [-1])).tvalue)
+
+
 def test_a_name_within_a_name_is_not_confused():
     names = TermNames(["x", "x2", "x:z", "log(x)", "g[T.a b]", "g[T.ab]", "Q('a b')"])
     text = names.numbered('x2 + x : z - log( x ) + x + g[T.a b] + g[T.ab] + Q("a b")')
