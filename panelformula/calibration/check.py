@@ -173,7 +173,17 @@ def _replicate(plan: _Plan, rng: np.random.Generator) -> _Draw:
         except _FAILURES:
             pvalues[name] = np.nan
     intervals = tidy[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy(dtype=float)
-    return _Draw(intervals, pvalues, any(text.startswith("InferenceWarning") for text in heard))
+    return _Draw(intervals, pvalues, _has_warned(fit, heard))
+
+
+def _has_warned(results: Any, heard: list[str]) -> bool:
+    """Whether a warning was heard that still holds; a correction answers some of the fit's."""
+    answered = set()
+    for fit in single_fits(results):
+        before = set((fit.uncorrected or fit)._notes())
+        answered |= {note.text for note in before - set(fit._notes())}
+    kinds = (message.partition(": ") for message in heard)
+    return any(kind == "InferenceWarning" and text not in answered for kind, _, text in kinds)
 
 
 def _tested(results: Any, test: str) -> Any:

@@ -29,7 +29,8 @@ class CalibrationResults(Stored):
         A row for each test: its ``size``, which is the share of draws in which it rejects a true
         null, with ``size_se``; and the share in which it gives no p-value, ``undefined``.
     warned : float
-        The share of draws in which the fit raised an `InferenceWarning`.
+        The share of draws in which the fit raised an `InferenceWarning`, other than one that its
+        bias correction answers.
     failures : tuple of str
         The errors of the draws that could not be fitted. The rates leave those draws out.
     formula, errors : str
@@ -82,12 +83,14 @@ class CalibrationResults(Stored):
         """Say which rates are off their level by more than simulation error, and why."""
         margin = _SIMULATION_ERRORS * np.sqrt(self.alpha * (1 - self.alpha) / self.replications)
         table = self.intervals.set_axis(_labels(self.intervals))
-        short = table[table["coverage"] < 1 - self.alpha - margin]
+        is_missing = table["width"].isna()
+        short = table[(table["coverage"] < 1 - self.alpha - margin) & ~is_missing]
         # A bias of half a standard deviation costs a 95% interval three points.
         is_biased = short["bias"].abs() > short["std_dev"] / 2
         findings = {
             "The estimates are biased, so the intervals cover too rarely, for": short[is_biased],
             "The standard errors are too small or too noisy for": short[~is_biased],
+            "No draw gave an interval for": table[is_missing],
             "A true null is rejected too often by": self.tests[
                 self.tests["size"] > self.alpha + margin
             ],
