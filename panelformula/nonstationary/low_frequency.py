@@ -26,6 +26,7 @@ _HALF_LIVES_IN_SAMPLE = 10
 _MARGIN = 1.5
 #: Units with a larger p-value revert so clearly that they would only hide the others.
 _SCREEN = 0.5
+_LEVEL = 0.05
 _NODES = 2**11
 _POWER_LEVELS = 10
 
@@ -118,14 +119,14 @@ def low_frequency_test(estimate: NonstationaryEstimate, half_life: float | None)
     """
     evidence = weigh_evidence(estimate.units, half_life)
     pvalues = evidence.tail(evidence.ratios)
-    kept = pvalues[pvalues <= _SCREEN] / _SCREEN
-    statistic, df = 2 * float(np.log(1 / kept).sum()), 2 * len(kept)
+    statistic, df, pvalue = _combine(pvalues)
+    cautions = _narrow_rejection(estimate.units, evidence.half_life) if pvalue <= _LEVEL else ()
     periods = f"{evidence.half_life:.3g} periods"
     return HypothesisTest(
         title="Low-frequency test of cointegration",
         method="low-frequency",
         statistic=statistic,
-        pvalue=float(special.chdtrc(df, statistic)) if df else 1.0,
+        pvalue=pvalue,
         null=f"every unit is cointegrated, and its errors have a half-life of at most {periods}",
         alternative="some units are spurious, or revert more slowly than that",
         distribution=f"chi2({df})",
@@ -136,8 +137,28 @@ def low_frequency_test(estimate: NonstationaryEstimate, half_life: float | None)
         notes=(
             "This test departs from Trapani's. No test can tell a unit root from very slow "
             "reversion; half_life= says where to draw the line.",
+            *cautions,
         ),
     )
+
+
+def _combine(pvalues: Floats) -> tuple[float, int, float]:
+    """Return Fisher's statistic for the units that pass the screen, its df and its p-value."""
+    kept = pvalues[pvalues <= _SCREEN] / _SCREEN
+    statistic, df = 2 * float(np.log(1 / kept).sum()), 2 * len(kept)
+    return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0
+
+
+def _narrow_rejection(units: UnitDepartures, half_life: float) -> tuple[str, ...]:
+    """Return a caution if a rejection vanishes at twice the half-life, as false ones tend to."""
+    slower = weigh_evidence(units, 2 * half_life)
+    pvalue = _combine(slower.tail(slower.ratios))[2]
+    text = (
+        f"This rejection is weak evidence of unit roots: with half_life={2 * half_life:.3g} the "
+        f"p-value is {pvalue:.2f}. Many units that revert slowly, with variances that change over "
+        "time, can make the test reject a true null."
+    )
+    return (text,) if pvalue > _LEVEL else ()
 
 
 def _power(evidence: Evidence) -> float:
