@@ -1,4 +1,4 @@
-"""Tests of a long-memory fit: of its short-run dynamics, equal memories and equal slopes."""
+"""Tests of a long-memory fit: of short-run dynamics, unit roots, equal memories and slopes."""
 
 from __future__ import annotations
 
@@ -85,6 +85,20 @@ def equal_memory_test(estimate: MemoryEstimate) -> HypothesisTest:
         distribution=f"χ²({n_units - 1})",
         details={"df": n_units - 1},
         notes=("This test is not in Ergemen (2015).",),
+    )
+
+
+def unit_root_test(statistic: float, df: float | None, cautions: tuple[str, ...]) -> HypothesisTest:
+    """Test δ = 1 against δ < 1, given the t ratio of δ̂ − 1 and the fit's warnings."""
+    return HypothesisTest(
+        title="Unit root in the errors, from their memory",
+        method="memory",
+        statistic=statistic,
+        pvalue=float(special.stdtr(df, statistic) if df else special.ndtr(statistic)),
+        null="the errors' memory is at least one, so their shocks are permanent",
+        alternative="shocks die out; the errors are stationary only if the memory is below 0.5",
+        distribution=f"t({df}), lower tail" if df else "N(0, 1), lower tail",
+        notes=cautions,
     )
 
 

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
 import pandas as pd
 from scipy import special
 
+from panelformula.diagnostics.homogeneity import slope_homogeneity
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError, warn
 from panelformula.estimators.estimate import Note
+from panelformula.long_memory import hypotheses
 from panelformula.long_memory.cointegration import AR_CAVEAT, memory_gap_test
 from panelformula.long_memory.common_regressors import common_errors
-from panelformula.long_memory.diagnosed import MemoryTests
+from panelformula.long_memory.diagnosed import next_formulas, reference_fit
 from panelformula.long_memory.estimate import MemoryEstimate
 from panelformula.long_memory.factors import factor_strength
+from panelformula.long_memory.facts import describe
 from panelformula.long_memory.inference import (
     factor_memory,
     fit_without_initial_bias,
@@ -24,8 +28,11 @@ from panelformula.long_memory.inference import (
     overshoots,
     without_initial_bias,
 )
+from panelformula.long_memory.residuals import innovations
 from panelformula.numerics.arguments import check_choice
 from panelformula.report.summary import format_pvalue
+from panelformula.results import advice
+from panelformula.results.diagnosed import ResidualTests
 from panelformula.results.regression import RegressionResults
 
 _CORRECTIONS = {
@@ -36,8 +43,10 @@ _CORRECTIONS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LongMemoryResults(MemoryTests, RegressionResults):
+class LongMemoryResults(ResidualTests, RegressionResults):
     """A fitted `LongMemory` model.
+
+    Its residual tests use the errors after each unit's own filter, which removes their memory.
 
     Attributes
     ----------
@@ -260,26 +269,106 @@ class LongMemoryResults(MemoryTests, RegressionResults):
             warn(AR_CAVEAT, InferenceWarning)
         return memory_gap_test(self._estimate)
 
+    def test_serial_correlation(self) -> HypothesisTest:
+        """Test whether the errors need one more autoregressive lag, for want of which δ is biased.
+
+        The statistic is the t ratio, across units, of the restricted likelihood's scores for
+        that lag, net of those for the fitted dynamics.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.ergemen_velasco(autocorrelation=0.5)
+        >>> pfm.panel("y ~ 1 | long_memory()", data).fit().test_serial_correlation().pvalue < 0.01
+        True
+        """
+        return hypotheses.serial_correlation_test(self._exogenous_fit())
+
+    def test_equal_memory(self) -> HypothesisTest:
+        """Test whether all units' errors have the same memory.
+
+        The statistic is Σ_i s_i²/v_i, where s_i is a unit's score for δ at the pooled estimate,
+        and v_i its variance, which allows for volatility that changes over time.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.ergemen_velasco(memory_spread=0.3)
+        >>> results = pfm.panel("y ~ 1 | long_memory() | mean_group()", data).fit()
+        >>> results.test_equal_memory().pvalue < 0.01
+        True
+        """
+        return hypotheses.equal_memory_test(self._exogenous_fit())
+
+    def test_slope_homogeneity(
+        self,
+        method: str | None = None,
+        *,
+        bandwidth: int | None = None,
+        prewhiten: bool | None = None,
+        seed: int = 0,
+    ) -> HypothesisTest:
+        """Test whether all units have the same slopes, after whitening by their own dynamics.
+
+        The arguments are those of the same test after a mean regression.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.ergemen_velasco(regressor_memory=1, slope_variance=0.2)
+        >>> results = pfm.panel("y ~ x | long_memory() | mean_group()", data).fit()
+        >>> results.test_slope_homogeneity().pvalue < 0.01
+        True
+        """
+        whitened = hypotheses.whitened_regression(self._exogenous_fit())
+        return slope_homogeneity(whitened, method, bandwidth, prewhiten, seed)
+
+    def test_unit_root(self) -> HypothesisTest:  # type: ignore[override]
+        """Test δ = 1 against δ < 1, by the t ratio of the estimated memory.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.ergemen_velasco(memory=0.6)
+        >>> pfm.panel("y ~ 1 | long_memory()", data).fit().test_unit_root().pvalue < 0.01
+        True
+        """
+        ratio = (self.params["memory"] - 1) / self.bse["memory"]
+        cautions = tuple(note.text for note in self._notes() if note.category is not None)
+        return hypotheses.unit_root_test(float(ratio), self._covariance.df, cautions)
+
+    @functools.cached_property
+    def _reference(self) -> MemoryEstimate:
+        fit: Any = self.uncorrected or self
+        return reference_fit(fit._estimate, self.model._panel)
+
+    def _innovations(self) -> MemoryEstimate:
+        return innovations(self._reference)
+
+    def _exogenous_fit(self) -> MemoryEstimate:
+        if self._estimate.options.system:
+            raise PanelError(
+                "This test takes the regressors as exogenous, which a system does not. Compare "
+                "unit_params with unit_bse, or fit the model without system=True."
+            )
+        return self._reference
+
+    def _applicable_tests(self) -> dict[str, Callable[[], HypothesisTest]]:
+        if self._estimate.options.system:
+            return {}
+        tests = {
+            advice.SERIAL: self.test_serial_correlation,
+            advice.MEMORIES: self.test_equal_memory,
+        }
+        return tests | (
+            {advice.SLOPES: self.test_slope_homogeneity} if self._estimate.panel.terms else {}
+        )
+
+    def _suggestions(self, tests: Mapping[str, HypothesisTest], alpha: float) -> dict[str, str]:
+        return next_formulas(self.model, self._estimate, tests, alpha)
+
     def _facts(self) -> dict[str, Any]:
-        estimate, options = self._estimate, self._estimate.options
-        facts: dict[str, Any] = {"Effects": ", ".join(self.effects), "Common shocks": "none"}
-        if options.n_factors:
-            facts["Common shocks"] = "cross-section averages"
-            if estimate.n_factors:
-                kind = "robust" if estimate.robust_factors else "estimated"
-                slopes = "; cross-section averages for the slopes" if estimate.panel.terms else ""
-                slopes += " too" if slopes and estimate.robust_factors else ""
-                facts["Common shocks"] = f"{estimate.n_factors} {kind} factor(s){slopes}"
-            memory, error = self.factor_memory
-            facts["Factor memory"] = f"{memory:.3f} (std err {error:.3f}; exact local Whittle)"
-        if estimate.panel.terms or options.method == "css":
-            facts["Prewhitening"] = f"order {options.prewhiten:g}" + ", then GLS" * options.gls
-        facts["Memory bounds"] = f"{options.bounds[0]:g} to {options.bounds[1]:g}"
-        if options.newton:
-            facts["Memory orders"] = "after one Newton step"
-        if options.common_memory:
-            facts["Unit slopes"] = "at the average memory orders"
-        return facts
+        return {"Effects": ", ".join(self.effects), **describe(self._estimate)}
 
     def _tables(self) -> list[pd.DataFrame]:
         units, options = self.unit_params, self._estimate.options

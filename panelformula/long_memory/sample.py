@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.panel import PanelData
-from panelformula.errors import EstimationError, list_some
+from panelformula.errors import DataWarning, EstimationError, list_some
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.screening import drop_thin, screen_terms
 from panelformula.long_memory.arfima import filter_units
@@ -19,6 +19,7 @@ from panelformula.numerics.unit_regressions import regress_units, squares
 
 WIDEST_BOUNDS = (-1, 3)
 _SPARE = 3  # observations that a unit needs beyond its own parameters
+_NO_SLOPES = "in units whose own slopes are not identified"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +134,7 @@ def prepare_sample(panel: PanelData, options: MemoryOptions) -> MemorySample:
     """Set the common regressors aside, and leave out the units and terms that cannot be used."""
     panel = panel.without_intercept()
     panel.require_no_gaps("A long-memory model")
+    left_out: tuple[Note, ...] = ()
     while True:
         panel = drop_thin(panel, options.unit_parameters(len(panel.terms)) + _SPARE)
         if panel.n_entities <= options.n_factors:
@@ -142,8 +144,15 @@ def prepare_sample(panel: PanelData, options: MemoryOptions) -> MemorySample:
             )
         sample, failures = _screen(_with_common_series(panel, options), options)
         if not failures:
-            return sample
+            return replace(sample, notes=left_out + sample.notes)
         reason, failed = failures[0]
+        if reason == _NO_SLOPES:
+            text = (
+                f"{failed.sum()} of {panel.n_entities} units are left out, since their own slopes "
+                f"are not identified: {list_some(panel.entities[failed])}. To keep them, fit "
+                "without mean_group() or system=True."
+            )
+            left_out += (Note(text, DataWarning),)
         panel = panel.keep(~failed[:, None], reason)
 
 
@@ -187,6 +196,6 @@ def _screen(
         )
     failures = {"in units with constant residuals": exact}
     if options.mean_group or options.system:
-        failures["in units whose own slopes are not identified"] = fit.rank < kept.sum()
+        failures[_NO_SLOPES] = fit.rank < kept.sum()
     screened = replace(sample, panel=sample.panel.keep_terms(kept), notes=sample.notes + notes)
     return screened, [(reason, units) for reason, units in failures.items() if units.any()]
