@@ -70,9 +70,9 @@ ROUTES = (
         "it is the pooled mean regression with entity effects, and has unit_params already",
         takes=("subset",),
     ),
-    Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY, ("subset",)),
+    Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY, _ALL),
     Route(PanelQuantile, ("quantile",), ("fe", "cce", "mean_group"), takes=_ALL),
-    Route(InteractiveEffects, ("factors",), ("fe", "mean_group"), _ONE_PROXY, ("subset",)),
+    Route(InteractiveEffects, ("factors",), ("fe", "mean_group"), _ONE_PROXY, _ALL),
     Route(CommonCorrelatedEffects, ("cce",), ("fe", "mean_group"), takes=_ALL),
     Route(LeastSquares, (), ("fe", "mean_group"), takes=_ALL),
 )

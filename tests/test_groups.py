@@ -42,11 +42,22 @@ def test_fits_and_predictions_are_those_of_dummies(effects, dummies):
 
 @pytest.mark.parametrize(
     "clauses",
-    ["", "| mean_group()", "| cce()", "| quantile(0.4)", "| quantile(0.4) | mean_group()"],
+    [
+        "",
+        "| factors(1)",
+        "| factors(1, method='robust') | quantile(0.4)",
+        "| mean_group()",
+        "| cce()",
+        "| quantile(0.4)",
+        "| quantile(0.4) | mean_group()",
+    ],
 )
 def test_predictions_in_the_sample_are_the_fitted_values(clauses):
-    data = draw(True, 36, 24)
-    plain = model(f"y ~ x | fe(entity, trend(2), region^time) {clauses}", data, "pop").fit()
+    data, rng = draw(True, 36, 24), np.random.default_rng(1)
+    data["y"] += 9 * rng.normal(size=36)[data["state"]] * rng.normal(size=24)[data["year"] - 1990]
+    plain = model(f"y ~ x | fe(entity, trend(2), region^time) {clauses}", data, "pop").fit(
+        cluster="state"
+    )
     for results in (plain, plain.bias_corrected("jackknife")):
         rows = data.set_index(list(INDEX)).loc[results.resid.index]
         np.testing.assert_allclose(results.predict(rows), results.fittedvalues, atol=1e-6)
@@ -71,6 +82,37 @@ def test_groups_that_copy_the_index_give_the_two_way_slopes(clauses):
         groups.params, plain.params, rtol=1e-3 if "group" in clauses else 1e-6
     )
     np.testing.assert_allclose(groups.bse, plain.bse, rtol=0.03 if "quantile" in clauses else 1e-6)
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+@pytest.mark.parametrize(
+    ("group", "dummies"), [("half^time", "C(half):C(year)"), ("job", "C(job)")]
+)
+def test_factors_beside_groups_are_those_beside_their_dummies(group, dummies, ragged):
+    data, rng = draw(ragged, 30, 12), np.random.default_rng(1)
+    common = rng.normal(size=30)[data["state"]] * rng.normal(size=12)[data["year"] - 1990]
+    data = data.assign(half=data["state"] % 2, x=data["x"] + common, y=data["y"] + 9 * common)
+    factors = "factors(1, method='least-squares')"
+    absorbed = model(f"y ~ x | fe(entity, {group}) | {factors}", data, "pop").fit("robust")
+    written = model(f"y ~ x + {dummies} | fe(entity) | {factors}", data, "pop").fit("robust")
+    assert absorbed.converged
+    assert absorbed.ssr == pytest.approx(written.ssr, rel=1e-8)
+    assert absorbed.params["x"] == pytest.approx(written.params["x"], rel=1e-4)
+
+
+def test_the_tests_allow_for_the_groups_effects():
+    data, rng = draw(False, 60, 30), np.random.default_rng(0)
+    shocks = rng.normal(size=(12, 30))[np.minimum(data["state"] % 12, 9), data["year"] - 1990]
+    data["y"] = data["x"] + 3 * shocks + rng.normal(size=len(data))
+    assert model("y ~ x | state + year", data).fit().test_cross_dependence().pvalue < 0.001
+    results = model("y ~ x | state + region^year", data).fit()
+    assert results.test_cross_dependence().pvalue > 0.05
+    assert len(results.diagnose().tests) == 3
+    for call in (lambda: results.test_cross_dependence("cd"), results.test_additive_effects):
+        with pytest.raises(pfm.PanelError, match="groups"):
+            call()
+    with pytest.raises(pfm.PanelError, match=r"effects of entity\[z\]"):
+        model("y ~ x | state[z]", data).fit().test_slope_homogeneity()
 
 
 def test_many_groups_take_the_sparse_route_to_the_same_answer():

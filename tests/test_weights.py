@@ -65,6 +65,115 @@ def test_whole_weights_equal_repeated_units(clauses, ragged):
         assert getattr(weighted, loss) == pytest.approx(getattr(plain, loss), rel=1e-6)
 
 
+def factor_panel(ragged, n_units=30, n_periods=14):
+    data, rng = draw(ragged, n_units, n_periods), np.random.default_rng(0)
+    common = (rng.normal(1, size=(n_units, 2)) @ rng.normal(size=(2, n_periods)))[
+        data["state"], data["year"] - 1990
+    ]
+    x = data["x"] + common
+    return data.assign(x=x, y=x + 3 * common + rng.normal(size=len(data)))
+
+
+@pytest.mark.parametrize(
+    ("ragged", "n_units", "n_periods"), [(False, 30, 14), (True, 30, 14), (True, 12, 30)]
+)
+@pytest.mark.parametrize(
+    "clauses",
+    [
+        "factors(2, method='least-squares')",
+        "fe(entity, time) | factors(2, method='least-squares')",
+        "fe(entity) | factors(2, method='least-squares') | mean_group()",
+        "fe(entity^season) | factors(2, method='least-squares')",
+        "fe(entity) | factors(2, method='least-squares') | quantile(0.31, bandwidth=2)",
+        "factors(1, method='regressors') | quantile(0.31, smooth=False)",
+    ],
+)
+def test_whole_weights_equal_repeated_units_with_factors(clauses, ragged, n_units, n_periods):
+    data, repeated = with_copies(factor_panel(ragged, n_units, n_periods))
+    formula, options = f"y ~ x | {clauses}", {"cov_type": None if "group" in clauses else "robust"}
+    weighted, plain = fit(formula, data, "copies", **options), fit(formula, repeated, **options)
+    assert weighted.converged
+    np.testing.assert_allclose(weighted.params, plain.params, rtol=2e-5)
+
+
+@pytest.mark.parametrize("clauses", ["", "| quantile(0.31, bandwidth=2)"])
+def test_errors_and_corrections_with_factors_equal_those_of_repeated_units(clauses):
+    data, repeated = with_copies(factor_panel(True))
+    formula = f"y ~ x | fe(entity, time) | factors(2, method='least-squares') {clauses}"
+    for kind in ("clustered", "jackknife"):
+        options = {"cov_type": kind, "small_sample": False}
+        weighted = fit(formula, data, "copies", **options)
+        plain = fit(formula, repeated, cluster="source", **options)
+        # A quantile's density has a bandwidth that depends on the number of rows.
+        np.testing.assert_allclose(weighted.bse, plain.bse, rtol=0.15 if clauses else 1e-3)
+
+
+def test_weighted_factors_meet_the_first_order_conditions_of_empluks_best_fit():
+    data = pfm.datasets.load("empluk")
+    results = pfm.panel("wage ~ emp | factors(2)", data, "firm", "year", weights="output").fit()
+    rows = data.set_index(["firm", "year"]).loc[results.resid.index]
+    errors = (rows["output"] * results.resid).unstack().fillna(0)
+    scale = np.abs(errors).to_numpy().sum()
+    assert np.abs(errors @ results.factors).to_numpy().max() < 1e-8 * scale
+    assert np.abs(errors.T @ results.loadings).to_numpy().max() < 1e-5 * scale
+    # The Julia package InteractiveFixedEffectModels gives these coefficients.
+    rest = data.assign(rest=data["wage"] - 3.47551 + 0.017366 * data["emp"])
+    formula = "rest ~ 0 | factors(2, method='least-squares')"
+    assert results.ssr <= pfm.panel(formula, rest, "firm", "year", weights="output").fit().ssr
+
+
+def test_robust_factors_ignore_the_weights_and_the_slopes_given_them_do_not():
+    data, formula = factor_panel(True), "y ~ x | fe(entity) | factors(2, method='robust')"
+    results = fit(formula, data, "pop")
+    np.testing.assert_allclose(results.factors, fit(formula, data).factors)
+    joined = data.join(results.factors, on="year")
+    expected = smf.wls("y ~ x + C(state) * (factor1 + factor2)", joined, weights=data["pop"]).fit()
+    assert results.params["x"] == pytest.approx(expected.params["x"])
+
+
+def test_quantile_factors_reach_the_loss_of_repeated_units():
+    data, repeated = with_copies(factor_panel(False))
+    formula = "y ~ x | factors(2, method='quantile') | quantile(0.5)"
+    weighted, plain = (
+        fit(formula, data, "copies", cov_type="robust"),
+        fit(formula, repeated, cov_type="robust"),
+    )
+    # The search stops at a tolerance, and the loss has many nearby minima.
+    assert weighted.check_loss == pytest.approx(plain.check_loss, rel=5e-3)
+
+
+def test_a_correction_with_factors_is_that_of_the_rescaled_units():
+    data = factor_panel(True).assign(root=lambda frame: 1 + frame["state"] % 3)
+    scaled = data.assign(y=data["y"] * data["root"], x=data["x"] * data["root"])
+    formula = "y ~ x | fe(entity) | factors(2, method='least-squares')"
+    weighted, plain = fit(formula, data, data["root"] ** 2), fit(formula, scaled)
+    for name in ("params", "bse"):
+        pair = (getattr(results.bias_corrected(bandwidth=2), name) for results in (weighted, plain))
+        np.testing.assert_allclose(*pair, rtol=1e-5)
+
+
+@pytest.mark.parametrize("clauses", ["fe(entity, time)", "cce() | quantile(0.3, 0.5)"])
+def test_the_tests_of_a_weighted_fit_are_those_of_the_unweighted_one_and_say_so(clauses):
+    weighted, plain = (
+        fit(f"y ~ x | {clauses}", factor_panel(True), w).diagnose() for w in ("pop", None)
+    )
+    assert weighted.tests.keys() == plain.tests.keys()
+    for name, test in weighted.tests.items():
+        assert test.statistic == pytest.approx(plain.tests[name].statistic, rel=1e-6)
+        assert "without weights" in test.notes[-1]
+
+
+def test_methods_without_a_weighted_form_refuse():
+    results = fit("y ~ x | fe(entity, time) | factors(2)", factor_panel(False), "pop")
+    for call in (
+        results.pretest,
+        lambda: results.bias_corrected("weak-factors"),
+        lambda: pfm.simulate.like(results),
+    ):
+        with pytest.raises(pfm.PanelError, match="weight"):
+            call()
+
+
 def _cheap(clauses):
     return {"replications": 2} if "penalty" in clauses else {}
 

@@ -110,6 +110,8 @@ def _check_method(method: str | None, options: Mapping[str, Any], estimate: Esti
             if owners
             else f"test_cross_dependence() has no option {name!r}."
         )
+    if method not in (None, "split-lm") and estimate.components.groups is not None:
+        raise PanelError(f'"{method}" does not allow for effects of groups; use "split-lm".')
     if method == "quantile-lm" and estimate.tau is None:
         raise PanelError(
             '"quantile-lm" tests a fit with | quantile(...); its counterpart for the mean is '

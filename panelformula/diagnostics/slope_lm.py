@@ -143,7 +143,8 @@ def _simulated_sample(
         errors[:, period] += roots * errors[:, period - 1]
     y, x = project([errors], mask, units.common).resid[0], units.x[:, chosen]
     copies = replace(panel, y=y, x=x, mask=mask, entities=panel.entities[chosen])
-    return replace(units, panel=copies, y=y, x=x, slopes=units.slopes[chosen]), chosen
+    slopes, traits = units.slopes[chosen], units.traits[chosen]
+    return replace(units, panel=copies, y=y, x=x, slopes=slopes, traits=traits), chosen
 
 
 def _power_score(products: ScoreProducts, size: int, critical: float) -> float:

@@ -12,6 +12,7 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.group_classes import own_series, period_traits
 from panelformula.estimators.least_squares import regress_by_unit, within
 from panelformula.numerics.arrays import (
     Floats,
@@ -30,7 +31,7 @@ class SlopeSample:
     x: Floats
     common: Floats  # (T, m): what was partialled out of each unit
     slopes: Floats  # (N, K)
-    has_time_effects: bool
+    traits: Floats  # (N, q): what was partialled out of each period
 
     @property
     def freedom(self) -> Floats:
@@ -63,11 +64,10 @@ def slope_sample(estimate: Estimate) -> SlopeSample:
         net = within(panel, effects)
         if not net.panel.terms:
             raise EstimationError("The test compares slopes, so it needs a time-varying regressor.")
-        common = effects.time_basis(net.panel)
+        common = own_series(net.panel, effects)
         own = regress_by_unit(net.panel, net.y, net.x, common.shape[1])
-        units = SlopeSample(
-            net.panel, net.y, net.x, common, np.nan_to_num(own.params), effects.time
-        )
+        traits = period_traits(net.panel, effects)
+        units = SlopeSample(net.panel, net.y, net.x, common, np.nan_to_num(own.params), traits)
         usable = own.identified & (
             np.sum(units.pooled_resid**2, axis=1) > 1e-24 * np.sum(net.panel.y**2, axis=1)
         )

@@ -94,11 +94,11 @@ def _whiten(units: SlopeSample) -> Whitened:
     panel, mask, time = units.panel, units.panel.mask, units.panel.time
     values = np.concatenate([units.y[None], units.x])
     weights = np.ones((panel.n_entities, 1))
-    if units.has_time_effects:
+    if units.traits.size:
         # Unweighted time effects would pass the noisiest units' errors on to all the others.
         steps = (units.pooled_resid - lagged(units.pooled_resid, time)) * mask
         weights = np.sqrt(panel.unit_counts / squares(steps))[:, None]
-        values = project(values * weights, mask, units.common, weights).resid
+        values = project(values * weights, mask, units.common, weights * units.traits).resid
     roots = np.zeros(panel.n_entities)
     if not panel.is_dynamic:
         roots = unit_roots(pooled_residuals(values[0], values[1:]), mask, units.common, time)

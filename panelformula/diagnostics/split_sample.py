@@ -19,6 +19,7 @@ from panelformula.diagnostics.residuals import Residuals, lagged
 from panelformula.errors import EstimationError, InferenceWarning, warn
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.group_classes import own_series, period_traits
 from panelformula.numerics.arrays import (
     Booleans,
     Floats,
@@ -136,9 +137,9 @@ def _series(residuals: Residuals) -> _Series:
     estimate, kept = residuals.estimate, residuals.kept
     panel, parts = estimate.panel, estimate.components
     factors = parts.factors if estimate.shocks != "none" else None
-    common = Effects(entity=True, trend=parts.trend is not None).time_basis(panel, factors)
+    common = own_series(panel, Effects.of(parts), factors)
     own = panel.without_intercept().x if estimate.mean_group else panel.x[:0]
-    if len(own) and estimate.shocks == "none" and parts.factors is not None:
+    if len(own) and estimate.shocks == "none" and (parts.factors is not None or parts.groups):
         # This mean group has taken the time effects out of its regressors too.
         own = Effects.of(parts).remove(own, panel).resid
     return _Series(estimate.resid[kept], residuals.pairs.mask, common, own[:, kept])
@@ -189,7 +190,7 @@ def _traits(residuals: Residuals) -> Floats:
     loadings = parts.loadings if estimate.shocks == "factors" else None
     if estimate.shocks == "cce":
         loadings = _loadings_on_strong_averages(estimate)
-    return Effects.of(parts).unit_basis(estimate.panel, loadings)[residuals.kept]
+    return period_traits(estimate.panel, Effects.of(parts), loadings)[residuals.kept]
 
 
 def _loadings_on_strong_averages(estimate: Estimate) -> Floats:
@@ -200,8 +201,7 @@ def _loadings_on_strong_averages(estimate: Estimate) -> Floats:
     """
     panel, parts = estimate.panel, estimate.components
     assert parts.factors is not None and parts.loadings is not None
-    effects = Effects(entity=True, trend=parts.trend is not None)
-    fixed = effects.time_basis(panel, parts.factors[:, :0])
+    fixed = own_series(panel, Effects.of(parts), parts.factors[:, :0])
     net = project([panel.y, *panel.x], panel.mask, fixed).resid
     counts = np.count_nonzero(panel.mask, axis=0)
     means, flat = panel.period_means(net), (net / counts).reshape(len(net), -1)

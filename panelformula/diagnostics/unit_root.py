@@ -15,9 +15,12 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import centred_in_units
 from panelformula.diagnostics.validity import Doubt, common_terms, with_doubts, withheld
 from panelformula.errors import EstimationError, PanelError
-from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Components, Estimate
+from panelformula.estimators.group_classes import GroupClasses
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
 from panelformula.numerics.arrays import Floats
+from panelformula.numerics.projection import project
 
 _SHOWN_LEVELS = (0.01, 0.05, 0.1)
 
@@ -27,6 +30,11 @@ def cips(
 ) -> HypothesisTest:
     """Average the units' t ratios on the lagged level, in regressions with the averages."""
     panel, parts = estimate.panel, estimate.components
+    if parts.curves is not None or GroupClasses.of(panel, Effects.of(parts)).of_periods:
+        raise EstimationError(
+            "CIPS allows each unit a constant and a linear trend, but no other series of its own. "
+            "Test the fit without polynomial trends or effects such as entity^month."
+        )
     trend = parts.trend is not None if trend is None else check_flag("trend", trend)
     series = TestedSeries(tested_series(estimate), panel.time, trend)
     if draws is None and lags is None:
@@ -62,7 +70,11 @@ def cips(
 
     if size < panel.n_entities:
         notes.append(f"{panel.n_entities - size} unit(s) are too short or constant, and left out.")
-    if terms := common_terms(estimate):
+    if parts.groups is not None:
+        notes.append(
+            "Of the groups' effects, only the part that all units share stays in the series."
+        )
+    elif terms := common_terms(estimate):
         notes.append(f"The {terms} stay in the series: CIPS removes one common factor itself.")
     shown = {
         f"critical_{100 * level:.0f}": float(value)
@@ -112,6 +124,13 @@ def tested_series(estimate: Estimate) -> Floats:
     """
     panel, parts = estimate.panel, estimate.components
     levels = estimate.resid if parts.time is None else estimate.resid + parts.time
+    if parts.groups is not None:
+        # The groups' effects stay out, but for the part that is common to all units.
+        shared = Components(time=parts.time, groups=parts.groups).total(panel) * panel.mask
+        fit = project(
+            [shared], panel.mask, np.ones((panel.n_periods, 1)), np.ones((len(shared), 1))
+        )
+        levels = estimate.resid + fit.period_coefs[0, :, 0]
     if estimate.shocks != "none" and parts.factors is not None and parts.loadings is not None:
         levels = levels + parts.loadings @ parts.factors.T
     varies = centred_in_units(levels * panel.mask, panel)[1]

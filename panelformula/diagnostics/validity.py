@@ -9,7 +9,9 @@ import numpy as np
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import Residuals, lagged
 from panelformula.errors import InferenceWarning, warn
+from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.group_classes import GroupClasses
 
 #: A normal statistic whose mean moves by this much rejects 8% of the time at the 5% level.
 HARMLESS_SHIFT = 0.25
@@ -33,6 +35,8 @@ def common_terms(estimate: Estimate) -> str | None:
     """Name what the fit has estimated for each period, if anything."""
     if estimate.shocks != "none":
         return "cross-section averages" if estimate.shocks == "cce" else "estimated factors"
+    if estimate.components.groups is not None:
+        return "effects of groups"
     return None if estimate.components.time is None else "time effects"
 
 
@@ -94,6 +98,8 @@ def removal_inflation(residuals: Residuals) -> float:
     """Estimate E(T ρ_ij²) − 1 = rT/N² after r common terms have been removed."""
     estimate = residuals.estimate
     count = estimate.n_factors + (estimate.shocks == "cce") + (estimate.components.time is not None)
+    classes = GroupClasses.of(estimate.panel, Effects.of(estimate.components))
+    count += sum(int(codes.max()) + 1 for codes in classes.of_units)
     return float(count * residuals.pairs.mask.sum() / residuals.n_units**3)
 
 

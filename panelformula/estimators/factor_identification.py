@@ -8,6 +8,7 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import ConvergenceWarning, EstimationError, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
+from panelformula.estimators.group_classes import GroupClasses, net_of_classes
 from panelformula.numerics.arrays import Booleans, Floats
 from panelformula.numerics.components import normalise_factors
 from panelformula.numerics.projection import orthonormalise, unit_grams
@@ -53,8 +54,12 @@ def identify_factors(
     loadings = effects.remove([remainder], panel, factors).unit_coefs[0][:, -n_factors:]
     series, traits = (
         orthonormalise(effects.time_basis(panel))[0],
-        orthonormalise(effects.unit_basis(panel))[0],
+        orthonormalise(effects.without_groups().unit_basis(panel))[0],
     )
+    if effects.groups:
+        classes = GroupClasses.of(panel, effects)
+        factors = net_of_classes(factors, classes.of_periods)
+        loadings = net_of_classes(loadings, classes.of_units)
     return normalise_factors(
         factors - series @ (series.T @ factors), loadings - traits @ (traits.T @ loadings)
     )

@@ -97,9 +97,11 @@ def method_of(estimate: Estimate) -> str:
 def least_squares_noise(estimate: Estimate) -> FactorNoise:
     """Return the linear expansion of least-squares factors."""
     panel, parts = estimate.panel, estimate.components
-    traits = Effects.of(parts).unit_basis(panel, parts.loadings)
-    resid, mask = estimate.resid[None], panel.mask[None]
-    return FactorNoise(traits[None], resid, mask, panel.x, estimate.scores)
+    traits = Effects.of(parts).without_groups().unit_basis(panel, parts.loadings)
+    errors, weights, scores = panel.weighted(estimate.resid), panel.cell_weights, estimate.scores
+    if scores is not None:
+        scores = replace(scores, regressors=panel.scaled(scores.regressors, -1))
+    return FactorNoise(traits[None], errors[None], weights[None], panel.x, scores)
 
 
 class _Watch:
@@ -147,7 +149,11 @@ class _Watch:
 
     def _weakest_loading(self, remainder: Floats, factors: Floats) -> float:
         """Return the median unit's squared t ratio, on the factor where that is lowest."""
-        panel, effects, own = self._net.panel, self._effects, slice(-self._n_factors, None)
+        panel, effects, own = (
+            self._net.panel.unweighted(),
+            self._effects,
+            slice(-self._n_factors, None),
+        )
         basis = effects.time_basis(panel, factors)
         fit = effects.remove([remainder], panel, factors)
         loadings = fit.unit_coefs[0][:, own]

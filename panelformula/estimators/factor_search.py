@@ -9,6 +9,7 @@ import numpy as np
 
 from panelformula.data.panel import INTERCEPT
 from panelformula.estimators.effects import Effects
+from panelformula.estimators.factor_groups import descend_with_groups
 from panelformula.estimators.factor_identification import refuse_exact_fit
 from panelformula.estimators.least_squares import Within
 from panelformula.estimators.screening import whiten
@@ -41,12 +42,17 @@ class FactorProblem:
     def __init__(self, net: Within, effects: Effects) -> None:
         self._panel, self._effects = net.panel, effects
         self._x, self._to_params = whiten(net.panel, net.x)
-        self._least_squares = cross_products(self._x, net.y[None])[:, 0]
+        self._least_squares = cross_products(self._x, net.panel.weighted(net.y)[None])[:, 0]
         self._y = net.y - combine(self._x, self._least_squares)
         self._constant = None
         if INTERCEPT in net.panel.names:
-            self._constant = self._x.sum(axis=(1, 2))
+            self._constant = net.panel.weighted(self._x).sum(axis=(1, 2))
         self._filled = self._fill_gaps()
+        self._rows: Floats | float = 1.0
+        if (weights := net.panel.unit_weights) is not None:
+            # Weights that are fixed over time only rescale the units; others start from that.
+            self._rows = np.sqrt(weights)[:, None]
+            self._filled = self._filled[0] * self._rows, self._filled[1] * self._rows
         self._profile = ProfileObjective.from_grids(self._filled[0], self._filled[1])
 
     def solve(
@@ -63,13 +69,33 @@ class FactorProblem:
         """
         if n_factors == 0:
             params = self._to_params @ self._least_squares
-            return FactorSolution(params, self._y.T[:, :0], float(np.vdot(self._y, self._y)), True)
+            ssr = float(np.vdot(self._y, self._panel.weighted(self._y)))
+            return FactorSolution(params, self._y.T[:, :0], ssr, True)
         refuse_exact_fit(self._y, self._panel)
+        solution = self._search(n_factors, max_iter, rough, give_up)
+        if rough or not self._effects.groups:
+            return solution
+        problem = self._y, self._x, self._panel, self._effects
+        end, converged = descend_with_groups(*problem, solution.factors, max_iter)
+        params = self._to_params @ (self._least_squares + end.coefficients)
+        return FactorSolution(params, end.factors, end.ssr, converged)
+
+    def _search(
+        self,
+        n_factors: int,
+        max_iter: int,
+        rough: bool,
+        give_up: Callable[[FactorSolution], bool] | None,
+    ) -> FactorSolution:
+        """Do as `solve` does, with the effects of any groups taken out beforehand."""
+        panel = self._panel
         minima = self._profile.search(n_factors, -self._least_squares, self._constant, max_iter)
-        if not self._panel.is_balanced:
+        if not panel.is_balanced:
             return self._solve_incomplete(minima, n_factors, max_iter, rough, give_up)
-        best = minima[0]
-        factors, _ = principal_components(self._y - combine(self._x, best.coefficients), n_factors)
+        if panel.weights is not None and np.ptp(panel.weights, axis=1).any():
+            return self._solve_incomplete(minima, n_factors, max_iter, rough, None)
+        best, (y, x) = minima[0], self._filled
+        factors, _ = principal_components(y - combine(x, best.coefficients), n_factors)
         params = self._to_params @ (self._least_squares + best.coefficients)
         return FactorSolution(params, factors, best.ssr, best.converged)
 
@@ -89,9 +115,9 @@ class FactorProblem:
         rough: bool,
         give_up: Callable[[FactorSolution], bool] | None,
     ) -> FactorSolution:
-        panel = self._panel
-        series, traits = self._effects.time_basis(panel), self._effects.unit_basis(panel)
-        y, x, weights = self._y, self._x, panel.mask.astype(float)
+        panel, effects = self._panel, self._effects.without_groups()
+        series, traits = effects.time_basis(panel), effects.unit_basis(panel)
+        y, x, weights = self._y, self._x, panel.cell_weights.astype(float)
         flipped = panel.n_periods > panel.n_entities
         if flipped:
             y, x, weights = (np.ascontiguousarray(a.swapaxes(-1, -2)) for a in (y, x, weights))
@@ -100,9 +126,12 @@ class FactorProblem:
             y, x, weights, orthonormalise(series)[0], orthonormalise(traits)[0]
         )
 
+        def columns(grid: Floats) -> Floats:
+            found = principal_components(grid.T if flipped else grid, n_factors)[0]
+            return found / self._rows if flipped else found
+
         starts = [
-            objective.start(point, principal_components(grid.T if flipped else grid, n_factors)[0])
-            for point, grid in self._incomplete_starts(minima)
+            objective.start(point, columns(grid)) for point, grid in self._incomplete_starts(minima)
         ]
 
         def read(fit: IncompleteFit, converged: bool) -> FactorSolution:
@@ -128,4 +157,4 @@ class FactorProblem:
         # Scaling each row and column to unit size keeps noisy ones from leading the search.
         scaled = first / (np.linalg.norm(first, axis=1, keepdims=True) + 1e-300)
         scaled /= np.linalg.norm(scaled, axis=0) + 1e-300
-        return [*starts, (points[0], scaled), (origin, self._y)]
+        return [*starts, (points[0], scaled), (origin, self._y * self._rows)]

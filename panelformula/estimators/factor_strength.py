@@ -47,6 +47,8 @@ class FactorStrength:
         panel, parts = estimate.panel, estimate.components
         assert parts.factors is not None and parts.loadings is not None
         values = estimate.resid + parts.loadings @ parts.factors.T
+        if panel.unit_weights is not None:
+            values *= np.sqrt(panel.unit_weights)[:, None]
         series = Effects.of(parts).time_basis(panel, parts.factors[:, :0])
         return cls.measure(values, panel.mask, series, parts.factors, estimate.robust_factors)
 

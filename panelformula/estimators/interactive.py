@@ -20,11 +20,16 @@ from panelformula.estimators.factor_identification import (
     least_exposure,
 )
 from panelformula.estimators.factor_search import MAX_ITER, FactorProblem, FactorSolution
-from panelformula.estimators.least_squares import Within, fit_mean_group, within
+from panelformula.estimators.least_squares import (
+    Within,
+    fit_mean_group,
+    net_of_shared,
+    with_shared,
+    within,
+)
 from panelformula.estimators.robust_factors import fit_robust
 from panelformula.estimators.screening import centre, require_freedom
 from panelformula.numerics.arrays import combine, cross_products, invert_gram
-from panelformula.numerics.projection import project
 
 
 def fit_interactive(
@@ -57,23 +62,25 @@ def estimate_at(net: Within, effects: Effects, solution: FactorSolution) -> Esti
     unit_coefs = np.hstack([additive.unit_coefs[0], loadings])
 
     x, back = centre(panel, net.x)
-    both = project(
-        x, panel.mask, effects.time_basis(panel, factors), effects.unit_basis(panel, loadings)
-    )
+    both = effects.remove(x, panel, factors, loadings)
+    regressors = panel.scaled(both.resid)
     require_freedom(panel, both.rank + len(panel.terms))
-    gram = cross_products(both.resid, both.resid)
-    notes = net.notes + identification_notes(panel, gram, x)
+    gram = cross_products(regressors, regressors)
+    notes = net.notes + identification_notes(panel, gram, panel.scaled(x))
     notes += extrapolation_notes(panel, loadings @ factors.T)
     if not solution.converged:
         notes += (_failure_note(least_exposure(panel, effects, factors)),)
+    by_group = None if additive.group_coefs is None else additive.group_coefs[0]
     return Estimate(
         panel=panel,
         names=panel.names,
         params=solution.params,
         resid=additive.resid[0],
-        components=effects.components(panel, unit_coefs, additive.period_coefs[0], factors),
+        components=effects.components(
+            panel, unit_coefs, additive.period_coefs[0], factors, by_group
+        ),
         n_absorbed=both.rank,
-        scores=Scores(both.resid, additive.resid[0], back @ invert_gram(gram)),
+        scores=Scores(regressors, panel.scaled(additive.resid[0]), back @ invert_gram(gram)),
         shocks="factors" if n_factors else "none",
         converged=solution.converged,
         notes=notes,
@@ -118,23 +125,16 @@ def mean_group_given(pooled: Estimate, panel: PanelData, effects: Effects) -> Es
     if INTERCEPT in panel.names and not effects:
         terms = (panel.terms[panel.names.index(INTERCEPT)], *sample.terms)
         sample = replace(sample, x=np.concatenate([sample.mask[None], sample.x]), terms=terms)
-    # The time effects, like the factors, are taken as known.
-    time = pooled.components.time
-    y = sample.y if time is None else sample.y - time * sample.mask
-    given = replace(
-        sample, y=y, common=pd.DataFrame(pooled.components.factors, index=sample.time.labels)
-    )
-    own = replace(pooled_effects(panel, effects) if effects else effects, time=False)
-    estimate = fit_mean_group(given, own)
+    # The time and group effects, like the factors, are taken as known.
+    factors = pd.DataFrame(pooled.components.factors, index=sample.time.labels)
+    given = replace(net_of_shared(sample, pooled.components), common=factors)
+    own = replace(pooled_effects(panel, effects) if effects else effects, time=False, groups=())
+    estimate = with_shared(fit_mean_group(given, own), sample, pooled.components)
 
     used = replace(estimate.panel, common=None)
-    if time is not None:
-        time = time[sample.time.labels.get_indexer(used.time.labels)]
-        used = replace(used, y=used.y + time * used.mask)
     return replace(
         estimate,
         panel=used,
-        components=replace(estimate.components, time=time),
         n_absorbed=pooled.n_absorbed + (used.n_entities - 1) * len(used.terms),
         shocks=pooled.shocks,
         robust_factors=pooled.robust_factors,

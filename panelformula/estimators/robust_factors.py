@@ -17,6 +17,7 @@ from panelformula.estimators.factor_identification import (
 )
 from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.factor_search import MAX_ITER
+from panelformula.estimators.group_classes import with_centred_classes
 from panelformula.estimators.least_squares import Within, within
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
@@ -33,10 +34,13 @@ class RobustProblem:
     """One panel's likelihood, prepared once and maximised for any number of factors.
 
     The response is its least-squares residual over the typical unit's deviation, and the
-    regressors are orthonormal, so that the search does not depend on units of measurement.
+    regressors are orthonormal, so that the search does not depend on units of measurement. The
+    likelihood weighs each unit by its own scale, so it does not use the panel's weights.
     """
 
     def __init__(self, net: Within, effects: Effects) -> None:
+        if net.panel.weights is not None:
+            net = within(net.panel.unweighted(), effects)
         self.panel, self.effects = net.panel, effects
         self.series = orthonormalise(effects.time_basis(net.panel))[0]
         self.x, self._to_params = whiten(net.panel, net.x)
@@ -94,7 +98,7 @@ def fit_robust(
 
     The likelihood's own slopes are not used: its shrunk loadings leave part of the factors in
     the error, and its weights would change the estimand. Also returns the first step's errors,
-    for any other second step.
+    for any other second step. The user's weights enter the least squares only.
     """
     check_factor_count(panel, effects, n_factors)
     net = within(panel, effects, reserve=n_factors)
@@ -107,17 +111,18 @@ def fit_robust(
     n_absorbed = given.rank + n_factors * (panel.n_periods - effects.count_per_unit(panel, factors))
     require_freedom(panel, n_absorbed + len(panel.terms))
     regressors = given.resid[1:]
-    gram = cross_products(regressors, regressors)
+    weighted = panel.weighted(regressors)
+    gram = cross_products(weighted, regressors)
     bread = back @ invert_gram(gram)
-    params = bread @ cross_products(regressors, given.resid[:1])[:, 0]
+    params = bread @ cross_products(weighted, given.resid[:1])[:, 0]
     rest = effects.remove([panel.y - combine(panel.x, params)], panel, factors)
-    parts = effects.components(panel, rest.unit_coefs[0], rest.period_coefs[0], factors)
+    parts = with_centred_classes(panel, effects.fitted(panel, rest, factors))
     parts = parts.with_centred_loadings()
 
     assert parts.loadings is not None
-    terms = regressors * rest.resid[0]
-    terms -= noise.carried(regressors, parts.loadings, effects.time_basis(panel, factors))
-    design = Scores(regressors, rest.resid[0], bread)
+    terms = weighted * rest.resid[0]
+    terms -= noise.carried(weighted, parts.loadings, effects.time_basis(panel, factors))
+    design = Scores(panel.scaled(regressors), panel.scaled(rest.resid[0]), bread)
     notes = net.notes + identification_notes(panel, gram, x)
     if not converged:
         text = f"The robust factors did not converge in {max_iter} iterations; raise max_iter."
@@ -134,7 +139,8 @@ def fit_robust(
         robust_factors=True,
         converged=converged,
     )
-    notes += _disagreement_notes(estimate, problem, likelihood)
+    if panel.weights is None:  # with weights, the two slopes differ by design
+        notes += _disagreement_notes(estimate, problem, likelihood)
     return replace(estimate, notes=notes), noise
 
 
@@ -178,7 +184,7 @@ def _first_step(problem: RobustProblem, fit: LikelihoodFit) -> tuple[Floats, Fac
     sizes = sizes[:, None] + 0.1 * np.median(sizes) + 1e-300
     factors, shrunk = normalise_factors(fit.factors, fit.loadings / sizes)
     shrunk *= sizes
-    traits = effects.unit_basis(panel, shrunk)
+    traits = effects.without_groups().unit_basis(panel, shrunk)
     weights, errors = fit.curvatures(), fit.weights * fit.resid
     x = project(problem.x, weights, effects.time_basis(panel, factors), traits).resid
     scores = Scores(x, errors, invert_gram(cross_products(x * weights, x)))

@@ -24,7 +24,7 @@ _MOST_PERIOD_COEFFICIENTS = 1200
 #: unless there are so many clusters that those few hardly count.
 _MOST_REFITS, _FEW_CLUSTERS = 3, 200
 #: Where downdating is only approximate, up to this many clusters are each refitted.
-_MOST_EXACT = 500
+_MOST_EXACT, _MOST_EXACT_WITH_FACTORS = 500, 60
 
 
 def leave_out_changes(
@@ -56,7 +56,7 @@ def leave_out_changes(
 
 def _needs_refits(estimate: Estimate, clusters: Clusters) -> bool:
     """Whether groups, as effects or as clusters, tie cells together in ways that steps miss."""
-    if len(clusters) > _MOST_EXACT:
+    if len(clusters) > (_MOST_EXACT_WITH_FACTORS if estimate.n_factors else _MOST_EXACT):
         return False
     if estimate.components.groups is not None:
         return True

@@ -28,7 +28,7 @@ from panelformula.mean.weak_factors import WEAK_FACTORS, debias
 from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.projection import orthonormalise
-from panelformula.results.diagnosed import ResidualTests
+from panelformula.results.diagnosed import ResidualTests, noting_weights
 from panelformula.results.regression import RegressionResults
 
 
@@ -205,8 +205,9 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         >>> round(results.test_loadings_correlation().statistic, 4)
         1.4766
         """
-        self._testable()
-        return specification.loadings_correlation(self, cov_type, n_factors)
+        return noting_weights(
+            self, specification.loadings_correlation(self._unweighted, cov_type, n_factors)
+        )
 
     def pretest(
         self,
@@ -220,7 +221,6 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         This is the pretest estimator of Kapetanios, Serlenga and Shin (2023, section 4.5), with
         `test_loadings_correlation` at level ``alpha``. Its standard errors ignore the choice.
         """
-        self._testable()
         return specification.pretest(self, cov_type, alpha, n_factors)
 
     def test_additive_effects(
@@ -246,5 +246,6 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         >>> results.test_additive_effects("westerlund").distribution
         'chi2(1)'
         """
-        self._testable()
-        return specification.additive_effects(self, method, n_factors)
+        return noting_weights(
+            self, specification.additive_effects(self._unweighted, method, n_factors)
+        )

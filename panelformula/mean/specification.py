@@ -44,6 +44,11 @@ def pretest(
 ) -> Results:
     """Return the two-way fit, or the corrected fit with factors if the test rejects it."""
     check_number("alpha", alpha, 0, 1)
+    if results._estimate.panel.weights is not None:
+        raise PanelError(
+            "pretest() has no weighted form. Run test_loadings_correlation(), and fit the model "
+            "that it points to."
+        )
     test, two_way, rival = _compare_with_factors(results, cov_type, n_factors)
     if test.pvalue < alpha:
         chosen = _refitted(results, *rival, "interactive effects").bias_corrected("analytical")
@@ -102,6 +107,11 @@ def _compare_with_factors(
 
 def _two_way(results: LeastSquaresResults, test: str) -> Fit:
     estimate = results._original
+    if estimate.components.groups is not None or estimate.components.curves is not None:
+        raise PanelError(
+            f"{test}() sets fe(entity, time) against its rivals, and would ignore this fit's other "
+            "effects. Test the fit without groups or polynomial trends."
+        )
     is_two_way = Effects.of(estimate.components) == _TWO_WAY
     if estimate.mean_group or not (is_two_way or estimate.shocks != "none" or results._choice):
         raise PanelError(

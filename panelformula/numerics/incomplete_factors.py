@@ -1,13 +1,14 @@
 """Least squares with interactive effects when cells are missing.
 
-The objective is the sum of squares over the observed cells. Loadings are profiled out row
-by row, and damped Newton steps move the slopes and the factors together.
+The objective is the weighted sum of squares over the observed cells. Loadings are profiled out
+row by row, and damped Newton steps move the slopes and the factors together.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -60,9 +61,24 @@ class IncompleteObjective:
 
     y: Floats
     x: Floats
-    weights: Floats  # one in observed cells, where alone y and x are not zero
+    weights: Floats  # positive in observed cells, where alone y and x are not zero
     series: Floats  # (m, p), orthonormal
     traits: Floats  # (n, q)
+
+    @cached_property
+    def _seen(self) -> Floats:
+        return np.sign(self.weights)
+
+    @cached_property
+    def _is_weighted(self) -> bool:
+        return not np.array_equal(self.weights, self._seen)
+
+    @cached_property
+    def _weighted_x(self) -> Floats:
+        return self._weighted(self.x)
+
+    def _weighted(self, values: Floats) -> Floats:
+        return values * self.weights if self._is_weighted else values
 
     def start(self, coefficients: Floats, factors: Floats) -> IncompleteFit:
         """Return the point with these slopes and factors."""
@@ -128,7 +144,9 @@ class IncompleteObjective:
             solvable = point if point.is_solvable else solvable
             if rival is not None and point.ssr >= rival.ssr:
                 gap = point.resid - rival.resid
-                if np.vdot(gap, gap) < 1e-3 * rival.ssr or is_hopeless(progress, rival.ssr):
+                if np.vdot(gap, self._weighted(gap)) < 1e-3 * rival.ssr or is_hopeless(
+                    progress, rival.ssr
+                ):
                     return rival, False
         return solvable, False
 
@@ -140,7 +158,7 @@ class IncompleteObjective:
         for _ in range(max_iter):
             traits = self._row_traits(point)
             fit = project([point.resid, *self.x], self.weights, unit_basis=traits)
-            moments = cross_products(fit.resid[1:], fit.resid)
+            moments = cross_products(self._weighted(fit.resid[1:]), fit.resid)
             step = invert_gram(moments[:, 1:]) @ moments[:, 0]
             move = np.tensordot(np.append(1, -step), fit.period_coefs, axes=1)
             before = point.ssr
@@ -156,10 +174,11 @@ class IncompleteObjective:
         basis = np.hstack([self.series, factors])
         resid = self.y - combine(self.x, coefficients)
         if n_traits:
-            resid -= self.traits @ effects.T * self.weights
+            resid -= self.traits @ effects.T * self._seen
         root, _ = inverse_root(unit_grams(self.weights, basis))
-        row_coefs = np.einsum("nab,nb->na", root, np.einsum("nab,na->nb", root, resid @ basis))
-        resid -= row_coefs @ basis.T * self.weights
+        moments = self._weighted(resid) @ basis
+        row_coefs = np.einsum("nab,nb->na", root, np.einsum("nab,na->nb", root, moments))
+        resid -= row_coefs @ basis.T * self._seen
 
         # Orthogonal loadings make the damping treat strong and weak factors alike.
         own = slice(self.series.shape[1], None)
@@ -173,7 +192,7 @@ class IncompleteObjective:
             row_coefs @ turn,
             turn.T @ root,
             resid,
-            float(np.vdot(resid, resid)),
+            float(np.vdot(resid, self._weighted(resid))),
         )
 
     def _row_traits(self, point: IncompleteFit) -> Floats:
@@ -189,8 +208,9 @@ class IncompleteObjective:
         traits, basis = self._row_traits(point), point.basis
         size, (n_columns, width) = len(self.x), point.column_coefs.shape
         n_series, n_traits = self.series.shape[1], self.traits.shape[1]
+        resid, weighted_x = self._weighted(point.resid), self._weighted_x
         gradient = -np.concatenate(
-            [cross_products(self.x, point.resid[None])[:, 0], (point.resid.T @ traits).ravel()]
+            [cross_products(self.x, resid[None])[:, 0], (resid.T @ traits).ravel()]
         )
         own = np.zeros((n_columns, width, n_columns, width))
         columns = np.arange(n_columns)
@@ -199,9 +219,12 @@ class IncompleteObjective:
         span = orthonormalise(basis)[0]
         for place, scale in enumerate(self._scales(point)[size : size + width]):
             own[:, place, :, place] += scale**2 * span @ span.T
-        mixed = (self.x.swapaxes(1, 2) @ traits).reshape(size, n_columns * width)
+        mixed = (weighted_x.swapaxes(1, 2) @ traits).reshape(size, n_columns * width)
         hessian = np.block(
-            [[cross_products(self.x, self.x), mixed], [mixed.T, own.reshape(mixed.shape[1], -1)]]
+            [
+                [cross_products(weighted_x, self.x), mixed],
+                [mixed.T, own.reshape(mixed.shape[1], -1)],
+            ]
         )
 
         for rows in blocks(len(traits), basis.shape[1] * len(hessian), budget=2**19):
@@ -213,7 +236,7 @@ class IncompleteObjective:
                 part = coupling[..., size + place :: width]
                 np.multiply(whitened, traits[rows, place, None, None], out=part)
                 if exact and place >= n_traits:
-                    part -= root[:, n_series + place - n_traits, :, None] * point.resid[rows, None]
+                    part -= root[:, n_series + place - n_traits, :, None] * resid[rows, None]
             flat = coupling.reshape(-1, len(hessian))
             hessian -= flat.T @ flat
         return gradient, hessian

@@ -30,14 +30,21 @@ class FactorState:
 
 
 class Alternation:
-    """Minimises Σ ρ_τ(y − x'β − a_i'series_t − traits_i'c_t − λ_i'f_t)."""
+    """Minimises Σ w·ρ_τ(y − x'β − a_i'series_t − traits_i'c_t − λ_i'f_t)."""
 
     def __init__(
-        self, x: Floats, mask: Booleans, series: Floats, traits: Floats, limit: float
+        self,
+        x: Floats,
+        mask: Booleans,
+        series: Floats,
+        traits: Floats,
+        limit: float,
+        weights: Floats | None = None,
     ) -> None:
         self._limit = limit
-        self._by_unit = x, mask, series
-        self._by_period = np.ascontiguousarray(x.swapaxes(1, 2)), mask.T.copy(), traits
+        self._by_unit = x, mask, series, weights
+        self._weights = flipped = None if weights is None else weights.T.copy()
+        self._by_period = np.ascontiguousarray(x.swapaxes(1, 2)), mask.T.copy(), traits, flipped
 
     def run(self, state: FactorState, tau: float, tolerance: float, rounds: int) -> FactorState:
         """Alternate until a round lowers the loss by less than ``tolerance`` of the trimmed one."""
@@ -48,20 +55,27 @@ class Alternation:
             loadings = state.loadings + change
             resid, change = _regress(resid.T.copy(), loadings, *self._by_period, tau)
             factors, loadings = normalise_factors(state.factors + change, loadings)
-            loss = check_loss(resid, tau)
-            trimmed = check_loss(resid.clip(-self._limit, self._limit), tau)
+            weights = 1 if self._weights is None else self._weights
+            loss = check_loss(resid * weights, tau)
+            trimmed = check_loss(resid.clip(-self._limit, self._limit) * weights, tau)
             converged = state.loss - loss <= tolerance * trimmed
             state = FactorState(resid.T.copy(), factors, loadings, loss, trimmed, converged)
         return state
 
 
 def _regress(
-    resid: Floats, given: Floats, x: Floats, mask: Booleans, fixed: Floats, tau: float
+    resid: Floats,
+    given: Floats,
+    x: Floats,
+    mask: Booleans,
+    fixed: Floats,
+    weights: Floats | None,
+    tau: float,
 ) -> tuple[Floats, Floats]:
     """Refit the slopes and each row's coefficients; return the change in those on ``given``."""
     series = np.hstack([fixed, given])
     own = np.ascontiguousarray(orthonormalise(series)[0].T)
-    design = BlockDesign(x, own, np.empty((len(mask), 0)), None if mask.all() else mask)
+    design = BlockDesign(x, own, np.empty((len(mask), 0)), None if mask.all() else mask, weights)
     moved = solve_quantile(resid, design, tau, _STEP_ITERATIONS, _STEP_TOLERANCE).resid
     fit = project([resid - moved, *x], mask, series)
     products = cross_products(fit.resid, fit.resid)

@@ -156,5 +156,5 @@ class FactorQuantile(QuantileModel):
             return shocks.choose_by_rank(panel, quantiles, effects, largest, max_iter)
         if self._method == "regressors":
             panel = shocks.stack_regressors(panel, effects)
-            effects = replace(effects, time=False)
+            effects = replace(effects, time=False, groups=())
         return [choose_factors(panel, effects, self._criterion, largest, max_iter)] * len(quantiles)

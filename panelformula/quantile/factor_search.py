@@ -23,6 +23,7 @@ from panelformula.numerics.arrays import combine, cross_products
 from panelformula.numerics.components import normalise_factors, principal_components
 from panelformula.numerics.projection import orthonormalise
 from panelformula.quantile.alternation import Alternation, FactorState
+from panelformula.quantile.problem import loss_weights
 
 _LOSS_TOLERANCE = 1e-4
 _TRIAL_ROUNDS = 2
@@ -38,11 +39,15 @@ class QuantileFactorSearch:
         panel, self._effects, self._max_iter = self.net.panel, effects, max_iter
         self._series, self._traits = effects.time_basis(panel), effects.unit_basis(panel)
         x = whiten(panel, self.net.x)[0]
-        self._resid = self.net.y - combine(x, cross_products(x, self.net.y[None])[:, 0])
+        self._resid = self.net.y - combine(
+            x, cross_products(x, panel.weighted(self.net.y)[None])[:, 0]
+        )
         self._mean = FactorProblem(self.net, effects)
         self._guesses: dict[int, list[FactorState]] = {}
         self._large, extreme = np.quantile(np.abs(self._resid[panel.mask]), [0.9, 0.98])
-        self._alternation = Alternation(x, panel.mask, self._series, self._traits, extreme)
+        self._alternation = Alternation(
+            x, panel.mask, self._series, self._traits, extreme, loss_weights(panel)
+        )
 
     def solve(self, tau: float, count: int, precise: bool = True) -> FactorState:
         """Try each start for a few rounds, and follow the best to its end."""

@@ -11,6 +11,7 @@ from panelformula.data.panel import PanelData
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Components, Estimate, Note
 from panelformula.estimators.factor_noise import FactorNoise
+from panelformula.estimators.group_classes import with_centred_classes
 from panelformula.estimators.least_squares import fit_mean_group, net_of_shared, with_shared, within
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import (
@@ -161,6 +162,8 @@ def _with_shocks(estimate: Estimate, shocks: Shocks) -> Estimate:
     n_own = Effects.of(parts).count_per_unit(panel, parts.factors)
     n_absorbed = estimate.n_absorbed + parts.factors.shape[1] * (panel.n_periods - n_own)
     require_freedom(panel, n_absorbed + len(estimate.params))
+    if not estimate.mean_group:
+        parts = with_centred_classes(panel, parts)
     parts = parts.with_centred_loadings()
     if shocks.joint and parts.factors is not None and parts.loadings is not None:
         factors, loadings = normalise_factors(parts.factors, parts.loadings)

@@ -83,7 +83,7 @@ def regressor_factors(
     n_own = effects.count_per_unit(panel) + n_factors
     panel = drop_thin(panel, n_own, effects.time + n_factors)
     stacked = stack_regressors(panel, effects)
-    fit = fit_factors(stacked, replace(effects, time=False), n_factors, max_iter, method)
+    fit = fit_factors(stacked, replace(effects, time=False, groups=()), n_factors, max_iter, method)
     estimate = replace(fit.estimate, notes=fit.estimate.notes + concentration_notes(fit.estimate))
     return [_from_fit(panel, estimate, fit.noise.unstacked(panel.n_entities))] * len(quantiles)
 
@@ -91,7 +91,7 @@ def regressor_factors(
 def stack_regressors(panel: PanelData, effects: Effects) -> PanelData:
     """Return the exogenous regressors, net of the effects and standardised, as K·N series."""
     net = effects.remove(panel.x, panel).resid
-    squares = np.einsum("knt,knt->k", net, net)
+    squares = np.einsum("knt,knt->k", panel.weighted(net), net)
     exogenous = np.array([not term.predetermined for term in panel.terms], dtype=bool)
     used = exogenous & (squares > rounding_floor(panel.x, panel.nobs))
     if not used.any():
@@ -102,7 +102,10 @@ def stack_regressors(panel: PanelData, effects: Effects) -> PanelData:
     y = (net[used] / np.sqrt(squares[used] / panel.nobs)[:, None, None]).reshape(-1, net.shape[2])
     units = np.arange(len(y)) % panel.n_entities
     mask, entities = panel.mask[units], panel.entities[units]
-    return replace(panel, y=y, x=np.empty((0, *y.shape)), mask=mask, terms=(), entities=entities)
+    weights, x = None if panel.weights is None else panel.weights[units], np.empty((0, *y.shape))
+    return replace(
+        panel, y=y, x=x, mask=mask, terms=(), entities=entities, weights=weights, groups={}
+    )
 
 
 def quantile_factors(

@@ -145,7 +145,7 @@ class Recipe:
 
     def __str__(self) -> str:
         effects = f"fe({', '.join(self.effects.names)})" if self.effects else ""
-        if self.shocks.startswith("cce") and not self.effects.trend:
+        if self.shocks.startswith("cce") and not (self.effects.trend or self.effects.groups):
             effects = ""  # the averages come with unit intercepts
         parts = self.terms, effects, self.shocks, "mean_group()" * self.mean_group, self.target
         return " | ".join(filter(None, parts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,12 +26,18 @@ from panelformula.results.advice import Diagnosis
 from panelformula.results.evidence import run_quietly, weigh
 from panelformula.results.next_steps import NextSteps
 
+_UNWEIGHTED = (
+    "The tests use the same model fitted without weights: their hypotheses concern the errors "
+    "and the slopes of all units alike."
+)
+
 
 class ResidualTests:
     """Tests of a fit's residuals, mixed into a subclass of `PanelResults`.
 
-    The tests use the fit before any bias correction. A family whose errors are persistent by
-    design overrides `_innovations`, and one with tests of its own overrides `_applicable_tests`.
+    The tests use the fit before any bias correction, and without weights. A family whose errors
+    are persistent by design overrides `_innovations`, and one with tests of its own overrides
+    `_applicable_tests`.
     """
 
     @property
@@ -152,7 +159,7 @@ class ResidualTests:
         """
         estimate = self._innovations()
         weights = read_neighbours(neighbours, groups, estimate.panel.entities)
-        return local_cd(Residuals.of(estimate), weights)
+        return noting_weights(self, local_cd(Residuals.of(estimate), weights))
 
     def residual_correlations(self, entities: Iterable[Any] | None = None) -> pd.DataFrame:
         """Return the pairwise correlations of the residuals, of all units or of those named.
@@ -248,7 +255,9 @@ class ResidualTests:
         >>> pfm.panel("y ~ x | cce()", data).fit().test_slope_homogeneity().pvalue < 0.01
         True
         """
-        return slope_homogeneity(self._tested, method, bandwidth, prewhiten, seed)
+        return noting_weights(
+            self, slope_homogeneity(self._tested, method, bandwidth, prewhiten, seed)
+        )
 
     def test_unit_root(
         self,
@@ -293,7 +302,7 @@ class ResidualTests:
         >>> fit.test_unit_root(lags=1).pvalue > 0.05
         True
         """
-        return cips(self._tested, lags, trend, replications, seed)
+        return noting_weights(self, cips(self._tested, lags, trend, replications, seed))
 
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
         """Run the default tests that apply to this fit, and recommend what to fit next.
@@ -330,7 +339,7 @@ class ResidualTests:
             tests[advice.SLOPES] = self.test_slope_homogeneity
         if not (estimate.panel.is_dynamic or has_own_slopes(estimate)):
             tests[advice.UNIT_ROOT] = self.test_unit_root
-        if not has_slopes or estimate.mean_group or "trend" in effects:
+        if not has_slopes or estimate.mean_group or set(effects) - {"entity", "time"}:
             return tests
         # Two-way effects face both rivals, and a rival faces two-way effects. Only mean
         # regressions have these tests.
@@ -350,6 +359,13 @@ class ResidualTests:
         return None
 
 
+def noting_weights(fit: Any, test: HypothesisTest) -> HypothesisTest:
+    """Say, in a test of a weighted fit, that it was run without the weights."""
+    if fit._estimate.panel.weights is None:
+        return test
+    return replace(test, notes=(*test.notes, _UNWEIGHTED))
+
+
 def joint_cross_dependence(
     fits: Sequence[Any], method: str | None = None, **options: Any
 ) -> HypothesisTest:
@@ -357,7 +373,7 @@ def joint_cross_dependence(
     estimates = [fit._innovations() for fit in fits]
     # Only the permutations of a quantile fit need its estimator.
     estimators = [fit._estimator for fit in fits if fit._tested.tau is not None]
-    return cross_dependence(estimates, estimators, method, **options)
+    return noting_weights(fits[0], cross_dependence(estimates, estimators, method, **options))
 
 
 def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
@@ -373,4 +389,6 @@ def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
         suggestions, doubts = steps.suggestions(), evidence.doubts
         notes = [*steps.notes(is_corrected=central.correction is not None), *notes]
     formula = central.model.formula
+    if central._estimate.panel.weights is not None:
+        notes = [_UNWEIGHTED, *notes]
     return Diagnosis(formula, tests, suggestions, skipped, alpha, doubts=doubts, notes=tuple(notes))

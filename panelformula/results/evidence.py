@@ -18,6 +18,7 @@ from panelformula.diagnostics.slope_lm import SPREAD
 from panelformula.errors import DataError, EstimationError, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.group_classes import own_series
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.correlations import unit_length
 from panelformula.numerics.parallel import listen
@@ -91,8 +92,7 @@ class Evidence:
         """The residuals and mask of the units that vary, and the series partialled out."""
         estimate, panel = self.estimate, self.estimate.panel
         factors = estimate.components.factors if estimate.shocks != "none" else None
-        trend = estimate.components.trend is not None
-        common = Effects(entity=True, trend=trend).time_basis(panel, factors)
+        common = own_series(panel, Effects.of(estimate.components), factors)
         resid, varies = centred_in_units(estimate.resid, panel)
         return resid[varies], panel.mask[varies], common
 

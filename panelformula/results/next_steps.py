@@ -84,7 +84,8 @@ class NextSteps:
         steps = []
         n_averages = (self._n_slopes + 1) * (default_lags(estimate.panel) + 1)
         if self._has_room(n_averages) and self._averages_keep_slopes():
-            effects = replace(now.effects, time=False) if now.effects.trend else Effects()
+            keeps_effects = now.effects.trend or now.effects.groups
+            effects = replace(now.effects, time=False) if keeps_effects else Effects()
             averages = replace(now, effects=effects, shocks="cce()")
             steps.append((averages, f"{reason}; cross-section averages absorb common shocks"))
         if self._has_room(2):
@@ -161,7 +162,8 @@ class NextSteps:
                 right = " + ".join([*regressors, *(f"lag({term})" for term in terms)])
                 dynamic = replace(now, terms=f"{response} ~ {right}")
                 steps.insert(0, (dynamic, "lags allow for that, and long_run() gives the long run"))
-        if estimate.shocks == "none" and not now.effects.time:
+        is_plain = self._model._panel.weights is None and not now.effects.groups
+        if is_plain and estimate.shocks == "none" and not now.effects.time:
             mixed = Recipe(now.terms, Effects(), target="nonstationary()")
             steps.append((mixed, "some units may cointegrate"))
         return [(recipe, f"{reason}; {why}") for recipe, why in steps[:1]] + steps[1:]
@@ -169,7 +171,12 @@ class NextSteps:
     def _has_room(self, n_series: int) -> bool:
         """Whether each unit can have coefficients on this many common series."""
         panel = self._estimate.panel
-        own = 1 + self._now.effects.trend + self._n_slopes * self._now.mean_group + n_series
+        own = (
+            1
+            + self._now.effects.trend * self._now.effects.degree
+            + self._n_slopes * self._now.mean_group
+            + n_series
+        )
         is_long = np.median(panel.unit_counts) - own >= _SPARE_PERIODS
         return bool(is_long and panel.n_entities >= _FEWEST_UNITS)
 

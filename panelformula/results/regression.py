@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,9 +10,11 @@ from typing import Any, Self
 import pandas as pd
 
 from panelformula.errors import EstimationError, InferenceWarning
+from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_strength import FactorStrength
+from panelformula.estimators.group_classes import GroupClasses
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.covariance import (
     Covariance,
@@ -49,14 +52,27 @@ class RegressionResults(PanelResults):
         """The estimate before any bias correction, on which the tests are based."""
         return (self.uncorrected or self)._estimate
 
+    @functools.cached_property
+    def _unweighted(self) -> Self:
+        """These results or, for the tests, the same model fitted without its weights.
+
+        Only the estimate is new; the covariance is kept for its options.
+        """
+        if self._estimate.panel.weights is None:
+            return self
+        model = copy.copy(self.model)
+        model._panel = model._panel.unweighted()
+        estimate = self._estimator(model._panel)
+        return replace(self, model=model, _estimate=estimate, correction=None, uncorrected=None)
+
     def _testable(self) -> Estimate:
-        """Return `_original`, unless it has weights or effects that the tests do not allow for."""
-        estimate = self._original
-        parts = estimate.components
-        if estimate.panel.weights is not None or parts.groups or parts.curves is not None:
+        """Return the estimate for the tests, unless it has effects that they do not allow for."""
+        estimate = self._unweighted._original
+        classes = GroupClasses.of(estimate.panel, Effects.of(estimate.components))
+        if classes.others:
             raise EstimationError(
-                "This test does not allow for weights, effects of groups or polynomial trends. "
-                "Test the fit without them."
+                f"The tests do not allow for the effects of {', '.join(classes.others)}. They "
+                "allow for groups such as region^time and entity^month; test a fit with those only."
             )
         return estimate
 

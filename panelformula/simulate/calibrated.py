@@ -12,6 +12,7 @@ import pandas as pd
 from panelformula.calibration.process import Process
 from panelformula.calibration.refit import process_of, single_fits
 from panelformula.data.panel import INTERCEPT
+from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.advice import read_formula
@@ -129,6 +130,11 @@ def like(
     """
     process = process_of(results, errors, common_slopes)
     panel, model = process.panel, results.model
+    if panel.weights is not None or model._design.groups:
+        raise PanelError(
+            "The frames of like() have no columns for weights or groups, so they cannot repeat "
+            "this fit. Use check_calibration(), which keeps both, or a fit without them."
+        )
     layout = FrameLayout.of(panel)
     written = layout.expressions
     right = " + ".join(written[place] for place in sorted(written) if place) or "1"
