@@ -53,7 +53,7 @@ ROUTES = (
         ("treatment",),
         ("fe", "factors", "cce"),
         "it imputes the untreated mean with common slopes, and has effects_by_unit() already",
-        takes=("subset",),
+        takes=("subset", "weights"),
     ),
     Route(PortfolioPolicy, ("portfolio",), (), "a policy maximises utility; it is no regression"),
     Route(
