@@ -34,6 +34,7 @@ _LEAST_FREEDOM, _AMPLE_FREEDOM = 2, 4
 _LEAST_UNITS = 8
 _WEIGHTING_ROUNDS = 2
 _PREWHITEN_FROM = 0.15
+_UNITS_PER_FACTOR, _PERSISTENT = 12, 0.5
 
 #: The residuals of one half of the periods, and their mask.
 _Half: TypeAlias = tuple[Floats, Booleans]
@@ -112,15 +113,27 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
         details={"df": df, "prewhitening": autocorrelation},
         notes=tuple(notes),
     )
-    if not series.is_tight or statistic > 3 + size / 8:
+    text = _doubt(series, size, residuals.estimate.n_factors, autocorrelation)
+    if text is None or statistic > 3 + size / 8:
         return test
-    # So many coefficients hide serial correlation, so its absence from the residuals is no comfort.
-    text = (
-        "T is small beside each unit's coefficients, so a rejection is not reliable if the errors "
-        "are serially correlated."
-    )
     warn(text, InferenceWarning)
     return replace(test, notes=(text, *test.notes))
+
+
+def _doubt(series: _Series, n_units: int, n_factors: int, autocorrelation: float) -> str | None:
+    """Return why the test rejects a true null too often after this fit, if it does."""
+    if series.is_tight:
+        # So many coefficients hide serial correlation, so its absence is no comfort.
+        return (
+            "T is small beside each unit's coefficients, so a rejection is not reliable if the "
+            "errors are serially correlated."
+        )
+    if n_units < _UNITS_PER_FACTOR * n_factors and autocorrelation > _PERSISTENT:
+        return (
+            "The units are few beside the factors, which take up part of their persistent "
+            "errors, so a rejection is not reliable."
+        )
+    return None
 
 
 def centred_directions(residuals: Residuals) -> Floats:
