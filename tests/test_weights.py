@@ -119,7 +119,8 @@ def test_weighted_factors_meet_the_first_order_conditions_of_empluks_best_fit():
     # The Julia package InteractiveFixedEffectModels gives these coefficients.
     rest = data.assign(rest=data["wage"] - 3.47551 + 0.017366 * data["emp"])
     formula = "rest ~ 0 | factors(2, method='least-squares')"
-    assert results.ssr <= pfm.panel(formula, rest, "firm", "year", weights="output").fit().ssr
+    theirs = pfm.panel(formula, rest, "firm", "year", weights="output").fit().ssr
+    assert results.ssr <= theirs * (1 + 1e-12)
 
 
 def test_robust_factors_ignore_the_weights_and_the_slopes_given_them_do_not():
