@@ -14,11 +14,14 @@ from panelformula.formula.clauses import parse_formula
 from panelformula.formula.condition import meet_condition
 from panelformula.formula.design import Design
 from panelformula.formula.effect_terms import move_named_effects
+from panelformula.formula.other_notations import translating
 from panelformula.formula.selection import Selection, read_flags, read_weights
 from panelformula.formula.terms import parse_terms
 from panelformula.hints import AnyModel
+from panelformula.numerics.keywords import explains_keywords
 
 
+@explains_keywords
 def panel(
     formula: str,
     data: Any,
@@ -69,7 +72,7 @@ def panel(
     >>> model.fit().params.round(4).to_dict()
     {'value': 0.1101, 'capital': 0.3101}
     """
-    caller = sys._getframe(1)
+    caller = sys._getframe(2)  # past the decorator
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
     return build_panel(formula, data, entity, time, freq, scope, weights, subset)
 
@@ -86,9 +89,11 @@ def build_panel(
 ) -> Any:
     """Do the work of `panel`; the terms may use the functions and constants in ``scope``."""
     frame = as_frame(data)
-    specification = parse_formula(move_named_effects(formula, frame.columns))
-    terms, route = parse_terms(specification.terms), choose_route(specification)
-    design = Design.bind(terms, frame, entity, time, freq, scope, specification.columns)
+    names = [*frame.columns, *frame.index.names]
+    with translating(formula, names, scope):
+        specification = parse_formula(move_named_effects(formula, frame.columns))
+        terms, route = parse_terms(specification.terms), choose_route(specification)
+        design = Design.bind(terms, frame, entity, time, freq, scope, specification.columns)
     selection = Selection()
     if weights is not None:
         values, name = read_weights(weights, frame)
@@ -100,4 +105,5 @@ def build_panel(
         selection = replace(selection, subset=read_flags(subset, frame), condition="given by row")
     if weights is not None or subset is not None:
         design = replace(design, selection=selection)
-    return build_model(route, specification, design, frame)
+    with translating(formula, names, scope):
+        return build_model(route, specification, design, frame)

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class _NewRows:
+class NewRows:
     """The rows to predict, placed on the grid of the fit."""
 
     units: Integers  # −1 for a unit that the fit lacks
@@ -65,20 +65,7 @@ def predict_cells(
     estimate = replace(estimate, panel=estimate.panel.unweighted())
     panel, index = estimate.panel, variables.index
     lines, places = np.divmod(cells, index.shape[1])
-    positions = index.time.positions[places]
-    names = [term.name for term in variables.terms]
-    new = _NewRows(
-        units=panel.entities.get_indexer(index.entities)[lines],
-        periods=panel.time.locate(positions),
-        positions=positions,
-        columns=dict(zip(names, variables.x[:, lines, places], strict=True)),
-        groups={
-            name: panel.groups[name].find(group, (lines, places))
-            for name, group in variables.groups.items()
-            if name in panel.groups
-        },
-    )
-    series = _common_series(estimate, new, data)
+    new, series = place_rows(estimate, variables, cells, data)
     slopes = _look_up(estimate.slopes, new.units) if estimate.mean_group else estimate.slopes
     values = (new.regressors(panel) * slopes).sum(axis=1) + new.total(estimate.components, series)
     if estimate.robust_factors:
@@ -107,7 +94,29 @@ def predict_cells(
     return np.where(missing, np.nan, values), tuple(notes)
 
 
-def _common_series(estimate: Estimate, new: _NewRows, data: PanelData) -> Floats:
+def place_rows(
+    estimate: Estimate, variables: Variables, cells: Integers, data: PanelData
+) -> tuple[NewRows, Floats]:
+    """Return the rows of `predict_cells` on the grid of the fit, and the factors in each."""
+    panel, index = estimate.panel, variables.index
+    lines, places = np.divmod(cells, index.shape[1])
+    positions = index.time.positions[places]
+    names = [term.name for term in variables.terms]
+    new = NewRows(
+        units=panel.entities.get_indexer(index.entities)[lines],
+        periods=panel.time.locate(positions),
+        positions=positions,
+        columns=dict(zip(names, variables.x[:, lines, places], strict=True)),
+        groups={
+            name: panel.groups[name].find(group, (lines, places))
+            for name, group in variables.groups.items()
+            if name in panel.groups
+        },
+    )
+    return new, _common_series(estimate, new, data)
+
+
+def _common_series(estimate: Estimate, new: NewRows, data: PanelData) -> Floats:
     """Return the factors in each new row, (rows, r), with common regressors at their new values."""
     panel, factors = estimate.panel, estimate.components.factors
     if factors is None:
@@ -121,7 +130,7 @@ def _common_series(estimate: Estimate, new: _NewRows, data: PanelData) -> Floats
     return series
 
 
-def _is_unlinked(estimate: Estimate, new: _NewRows, series: Floats) -> Booleans:
+def _is_unlinked(estimate: Estimate, new: NewRows, series: Floats) -> Booleans:
     """Flag the rows in which two sets of effects that fit the sample equally well would differ.
 
     Effects are drawn at random and fitted again from the sample's cells. They come back in a new
@@ -158,7 +167,7 @@ def _is_unlinked(estimate: Estimate, new: _NewRows, series: Floats) -> Booleans:
 
 
 def _break_dropped_terms(
-    estimate: Estimate, new: _NewRows, series: Floats, data: PanelData
+    estimate: Estimate, new: NewRows, series: Floats, data: PanelData
 ) -> dict[str, Booleans]:
     """Flag the rows in which a dropped term is not what the other terms and the effects imply.
 
@@ -182,7 +191,7 @@ def _break_dropped_terms(
 
 
 def _miss_relation(
-    grids: Floats, values: Floats, panel: PanelData, effects: Effects, new: _NewRows, series: Floats
+    grids: Floats, values: Floats, panel: PanelData, effects: Effects, new: NewRows, series: Floats
 ) -> Booleans:
     """Regress (M, N, T) variables on a panel's terms and effects, which fit them exactly.
 

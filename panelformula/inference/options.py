@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from panelformula.data.groups import ROLES
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelError
+from panelformula.inference.other_names import our_covariance
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
 
 COV_TYPES = (
@@ -43,6 +44,10 @@ class CovarianceOptions:
 
     def checked(self, allowed: Sequence[str], model: str, panel: PanelData) -> CovarianceOptions:
         """Refuse what does not apply, and spell ``cluster`` by `cluster_names`, or as "both"."""
+        name, small_sample = our_covariance(self.cov_type, self.small_sample)
+        if name != self.cov_type:
+            ours = replace(self, cov_type=name, small_sample=small_sample)
+            return ours.checked(allowed, model, panel)
         if self.cov_type in COV_TYPES and self.cov_type not in allowed:
             raise PanelError(
                 f"cov_type={self.cov_type!r} is not valid for {model}; use "

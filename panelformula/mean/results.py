@@ -38,6 +38,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
     #: The estimator's name, where it is not the model's own: `pretest` may switch it.
     _title: str | None = None
+    _is_regression = True
 
     @property
     def _tested(self) -> Estimate:

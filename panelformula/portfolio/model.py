@@ -12,6 +12,7 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import DataError, PanelError, suggest
 from panelformula.estimators.estimate import Note
 from panelformula.formula.design import Design
+from panelformula.formula.term_names import TermNames
 from panelformula.inference.covariance import CovarianceOptions
 from panelformula.numerics.arguments import check_flag, check_integer, check_number
 from panelformula.portfolio.covariance import POLICY_COV_TYPES, policy_covariance
@@ -109,6 +110,8 @@ class PortfolioPolicy(PanelModel):
             self._design = _with_benchmark(self._design, self._benchmark)
         variables, series = self._design.build(), {}
         refuse_leads(self._design, variables.index)
+        names = TermNames((term.name for term in variables.terms), variables.terms)
+        self._long_short = tuple(names.get(name) or name for name in self._long_short)
         roles = assign_roles(variables, self._long_short)
         if (design := multiplicands(self._design)) is not None:
             parts = design.build()

@@ -34,6 +34,11 @@ class QuantileResults(ResidualTests, RegressionResults):
     """
 
     _family: QuantileEstimator = field(kw_only=True)
+    _is_regression = True
+
+    @property
+    def _is_penalised(self) -> bool:
+        return bool(self._family.penalty)
 
     @property
     def _tested(self) -> Estimate:

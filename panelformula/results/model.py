@@ -16,6 +16,7 @@ from panelformula.formula.design import Design
 from panelformula.formula.terms import Terms
 from panelformula.inference.cluster_columns import read_clusters, snapshot
 from panelformula.numerics.arguments import check_flag
+from panelformula.numerics.keywords import explain_methods
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.base import PanelResults, announce
 from panelformula.storage.stored import Stored
@@ -57,6 +58,10 @@ class PanelModel(Stored, ABC):
     exog_names : list of str
         The design's columns; once fitted, the names of the coefficients.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        explain_methods(cls)
 
     def __init__(
         self,

@@ -34,7 +34,7 @@ from panelformula.inference.ratio_jackknife import is_plug_in_unstable, jackknif
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.results.base import PanelResults, announce
-from panelformula.results.long_run import LongRunResults
+from panelformula.results.long_run import LongRunResults, with_exact_lags
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,7 +190,8 @@ class RegressionResults(PanelResults):
         if method is not None:
             other = "mean-of-ratios" if is_mean_group else "jackknife"
             check_choice("For this fit, method", method, ("plug-in", other))
-        effects = (self._mean_group_long_run if is_mean_group else self._pooled_long_run)(method)
+        fit = with_exact_lags(self)
+        effects = (fit._mean_group_long_run if is_mean_group else fit._pooled_long_run)(method)
         announce(effects.notes)
         return LongRunResults(effects, self._estimate.panel.entities, self.model.formula)
 
