@@ -45,8 +45,11 @@ def next_formulas(
             order = options.prewhiten if estimate.panel.terms else 1
             more |= {"method": "reml", "prewhiten": order}
             more["bounds"] = default_bounds("reml", order)
+        why = "a factor that remains pulls the memory towards its own"
+        if options.method == "css" and options.n_factors and "method" not in more:
+            why = "a further factor shows; the averages can span it, so only the tests will change"
         if not (options.system and "method" in more):
-            changes.append((more, "a factor that remains pulls the memory towards its own"))
+            changes.append((more, why))
     if advice.SERIAL in found and options.ar < _MOST_LAGS:
         changes.append(({"ar": options.ar + 1}, "short-run dynamics are being taken for memory"))
     differ = [name for name in (advice.SLOPES, advice.MEMORIES) if name in found]

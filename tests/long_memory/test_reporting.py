@@ -20,3 +20,12 @@ def test_the_advice_keeps_the_choice_of_factors(choice):
     data = pfm.simulate.ergemen_velasco(autocorrelation=0.5)
     results = pfm.panel(f"y ~ 1 | long_memory({choice}ar=0)", data).fit()
     assert f"y ~ 1 | long_memory({choice}ar=1)" in results.diagnose().suggestions
+
+
+def test_advice_that_leaves_the_estimates_as_they_are_says_so():
+    data = pfm.datasets.load("parity")
+    results = pfm.panel("ls ~ ld | long_memory(method='css')", data, "country", "time").fit()
+    formula, reason = next(iter(results.diagnose().suggestions.items()))
+    assert "n_factors=2" in formula and "only the tests will change" in reason
+    followed = pfm.panel(formula, data, "country", "time").fit()
+    np.testing.assert_allclose(followed.params, results.params)
