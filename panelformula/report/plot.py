@@ -19,7 +19,8 @@ from scipy import special
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.residuals import correlation_matrix
 from panelformula.errors import PanelError
-from panelformula.numerics.arguments import check_choice, check_number
+from panelformula.formula.term_names import TermNames
+from panelformula.numerics.arguments import check_number
 from panelformula.numerics.components import spectrum
 from panelformula.report import axes
 from panelformula.report.treatment_plots import counterfactual, event_study
@@ -84,7 +85,7 @@ def quantile_coefficients(
     band = ax.fill_between(table["quantile"], *limits, color=line.get_color(), alpha=0.2, lw=0)
     if limits[0].min() < 0 < limits[1].max():
         ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set(xlabel="quantile", ylabel=axes.plain(term))
+    ax.set(xlabel="quantile", ylabel=axes.plain(TermNames([term]).shown[term]))
     axes.legend(ax, [line, band], ["estimate", f"{100 * (1 - alpha):g}% interval"])
     return ax
 
@@ -200,7 +201,7 @@ def unit_slopes(
     points = axes.ranked(ax, table[term], None if errors is None else critical * errors[term])
     label = "unit" if errors is None else f"unit, with {100 * (1 - alpha):g}% interval"
     overall = [ax.axhline(results.params[term], color="C1")] if term in results.params else []
-    ax.set_ylabel(axes.plain(term))
+    ax.set_ylabel(axes.plain(TermNames([term]).shown[term]))
     axes.legend(ax, [points, *overall], [label, "panel estimate"][: 1 + len(overall)])
     return ax
 
@@ -359,4 +360,4 @@ def _choose_term(term: str | None, names: list[str]) -> str:
     if not names:
         raise PanelError("This plot needs a coefficient; add a term to the formula.")
     default = next((name for name in names if name != INTERCEPT), names[0])
-    return check_choice("term", default if term is None else term, names)
+    return TermNames(names).find(default if term is None else term, "term")

@@ -53,6 +53,13 @@ def process(name: str, clauses: str, dynamic: bool = False, errors=None, common_
     return process_of(real_fit(name, clauses, dynamic), errors, common_slopes)
 
 
+def with_method(name: str, clauses: str) -> str:
+    """Name the robust fit on pwt, the default there, to save trying least squares in each draw."""
+    return (
+        clauses.replace("factors(2)", 'factors(2, method="robust")') if name == "pwt" else clauses
+    )
+
+
 def fit(name: str, clauses: str, panel, **options):
     """Fit these clauses to a panel drawn from any process of the same data set."""
     return on_panel(model(name, clauses, panel.is_dynamic), panel).fit(**options)

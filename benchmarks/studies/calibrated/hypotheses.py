@@ -104,9 +104,12 @@ def measure(test, fit, name, replications, n_jobs):
     if test == "test_unit_root()":
         null = designs.process(name, clauses, errors="unit-root")
 
+    fitted = designs.with_method(name, clauses)
+    cheapest = "nonparametric" if "mean_group" in clauses else "clustered"
+
     def draws(draw, count):
         def pvalue(rng):
-            return run(designs.fit(name, clauses, draw(rng), cov_type="clustered"), truth).pvalue
+            return run(designs.fit(name, fitted, draw(rng), cov_type=cheapest), truth).pvalue
 
         return parallel_map(pvalue, count, seed=0, n_jobs=n_jobs)
 

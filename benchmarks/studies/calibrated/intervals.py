@@ -37,10 +37,7 @@ def measure(name, clauses, is_quantile, dynamic, replications, n_jobs=1):
     """Return one cell's rows, with the mean fit of the same clauses as the truth."""
     truth = designs.process(name, clauses, dynamic, "resampled" if is_quantile else None)
     slopes = pd.Series(truth.true_params()).drop("Intercept", errors="ignore")
-    fitted = f"{clauses} | {TAILS}" if is_quantile else clauses
-    if name == "pwt":
-        # This is the default's choice there; naming it saves trying least squares in each draw.
-        fitted = fitted.replace("factors(2)", 'factors(2, method="robust")')
+    fitted = designs.with_method(name, f"{clauses} | {TAILS}" if is_quantile else clauses)
 
     def one_draw(panel):
         with warnings.catch_warnings(record=True) as heard:
