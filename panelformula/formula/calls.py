@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 from pandas.api.typing import SeriesGroupBy
 
 from panelformula.data.columns import clean_column
@@ -20,6 +22,7 @@ from panelformula.formula.truth import Logic
 from panelformula.formula.values import as_number, holds_text
 
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+_ORDERINGS = {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"}
 #: Their true and false are meant for missing values too.
 _HANDLE_MISSING = frozenset(
     [
@@ -36,6 +39,9 @@ class Calls:
 
     def __init__(self, logic: Logic, groups: Groups, axis: TimeAxis) -> None:
         self._logic, self._groups, self._axis = logic, groups, axis
+        self._label_ranks = functools.cache(
+            lambda pair: time_ranks(pair, axis) if {*pair} & {*axis.labels} else None
+        )
 
     def arithmetic(self, name: str, *operands: Any) -> Any:
         """Apply an operator, named as in the module `operator`."""
@@ -76,6 +82,8 @@ class Calls:
         if not (holds_text(left) and holds_text(right)):
             left, right = as_codes(left), as_codes(right)
         axis, pair = self._axis, (left, right)
+        if not is_equality and (ranks := self._bare_ranks(left, right)) is not None:
+            return ranks[0], ranks[1]
         if any(value is None or (isinstance(value, float) and value is np.nan) for value in pair):
             raise FormulaError("Nothing equals a missing value; write x.isna() or x.notna().")
         is_time = any(is_time_text(value, axis) for value in pair)
@@ -94,6 +102,15 @@ class Calls:
             if is_equality and isinstance(one, pd.Series) and np.isscalar(other):
                 _refuse_mismatch(one, other)
         return left, right
+
+    def _bare_ranks(self, *pair: Any) -> list[Any] | None:
+        """Return the ranks in time of text that has left its Series, in a lambda or an array."""
+        if all(isinstance(value, str) for value in pair):
+            return self._label_ranks(pair)
+        arrays = [isinstance(v, np.ndarray | ExtensionArray) and v.ndim == 1 for v in pair]
+        named = [pd.Series(v) if is_array else v for v, is_array in zip(pair, arrays, strict=True)]
+        is_text = any(arrays) and all(map(holds_text, named))
+        return time_ranks(named, self._axis) if is_text else None
 
     def _method(
         self, site: Hashable, values: pd.Series, name: str, args: list[Any], options: dict[str, Any]
@@ -170,6 +187,8 @@ class Calls:
         args: list[Any],
         options: dict[str, Any],
     ) -> Any:
+        if name in _ORDERINGS and len(args) == 2 and any(map(holds_text, args)) and not options:
+            return self.compare(site, _ORDERINGS[name], *args)
         if name == "isin" and len(args) == 2 and isinstance(args[0], pd.Series) and not options:
             return self._isin(site, args[0], np.ravel(np.array(args[1], dtype=object)))
         if isinstance(function, np.ufunc) or name not in ("where", "select"):

@@ -1,10 +1,13 @@
 """Spellings whose meaning rests on the data: summaries and splines."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import panelformula as pfm
+from panelformula.data.lag_polynomial import Base, LagPolynomial
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelformula.InferenceWarning")
 
@@ -62,3 +65,30 @@ def test_functions_that_run_across_entities_are_refused(data, term):
 def test_a_category_may_repeat_in_a_product(data):
     repeated, plain = fit("y ~ C(g) * (x + C(g):z)", data), fit("y ~ C(g) * x + C(g):z", data)
     np.testing.assert_allclose(repeated.fittedvalues, plain.fittedvalues)
+
+
+def test_results_of_the_first_format_add_up_lags_of_categories(data):
+    results = fit("y ~ lag(y) + C(g) + lag(C(g)) + x:z + lag(x):lag(z) | i", data)
+    # That format knew only the lag of a plain variable, and no base's columns.
+    dated = {"lag(y)": ("y", 1)}
+    panel = results._estimate.panel
+
+    def as_stored(term):
+        base, lag = dated.get(term.name, (term.name, 0))
+        polynomial = LagPolynomial.of([((Base(base), lag), 1.0)])
+        return replace(term, polynomial=polynomial, variable=base, base=base, lag=lag)
+
+    panel = replace(
+        panel, response=as_stored(panel.response), terms=tuple(map(as_stored, panel.terms))
+    )
+    stored = replace(results, _estimate=replace(results._estimate, panel=panel))
+    pd.testing.assert_series_equal(stored.long_run().params, results.long_run().params)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["np.greater(t, '2000m9')", "I(t.values > '2000m9')", "t.apply(lambda v: v >= '2000m10')"],
+)
+def test_periods_in_text_compare_by_date_outside_their_series(data, term):
+    text = data.assign(t=[f"{2000 + t // 12}m{t % 12 + 1}" for t in data["t"]])
+    np.testing.assert_allclose(fit(f"y ~ {term}", text).params, fit("y ~ I(t >= 9)", data).params)
