@@ -40,6 +40,7 @@ from panelformula.results.coefficients import (
     name_expressions,
 )
 from panelformula.results.diagnosed import joint_cross_dependence, joint_diagnose
+from panelformula.results.predictions import PredictionResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,6 +157,21 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
         return self._row("prsquared")
 
     @property
+    def llf(self) -> pd.Series:
+        """Each quantile's asymmetric Laplace log-likelihood."""
+        return self._row("llf")
+
+    @property
+    def aic(self) -> pd.Series:
+        """Each quantile's Akaike criterion."""
+        return self._row("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        """Each quantile's Schwarz criterion."""
+        return self._row("bic")
+
+    @property
     def resid(self) -> pd.DataFrame:
         """The residuals, net of all effects and factors; `augment` adds them to the data."""
         return self._columns("resid")
@@ -177,6 +193,18 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
         if data is None:
             return pd.concat(columns, axis=1).set_axis(labels, axis=1)
         return pd.DataFrame(np.column_stack(columns), index=columns[0].index, columns=labels)
+
+    def get_prediction(self, data: Any = None) -> PredictionResults:
+        """Predict with standard errors, by (quantile, row); see `PanelResults.get_prediction`."""
+        parts = {tau: fit.get_prediction(data) for tau, fit in self._parts.items()}
+        return PredictionResults.stack(parts)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", atexog: Mapping[str, Any] | None = None
+    ) -> MultiQuantileDerived:
+        """Return each quantile's marginal effects; see `PanelResults.get_margeff`."""
+        parts = {tau: fit.get_margeff(at, method, atexog) for tau, fit in self._parts.items()}
+        return MultiQuantileDerived(parts)
 
     def augment(self, data: Any) -> pd.DataFrame:
         """Return a copy of ``data`` with ``fittedvalues[0.5]``, ``resid[0.5]`` and so on."""
@@ -318,4 +346,4 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
         shown = [stack_tables({tau: self[tau]._shown(table) for tau, table in tables.items()})]
         if strengths := {tau: own for tau, fit in self._parts.items() for own in fit._tables()}:
             shown.append(stack_tables(strengths))
-        return Summary(self.model.title, facts, shown, notes)
+        return Summary(first._heading(), facts, shown, notes)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -15,6 +16,7 @@ from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.likelihood import log_likelihood
 from panelformula.estimators.prediction import predict_cells
 from panelformula.formula.design import Design
 from panelformula.formula.own_rows import match_rows
@@ -24,6 +26,8 @@ from panelformula.numerics.arrays import Floats
 from panelformula.report.maketables_view import MaketablesView
 from panelformula.report.summary import Summary, sample_facts
 from panelformula.results.coefficients import Coefficients, announce
+from panelformula.results.marginal_effects import MarginalEffects, marginal_effects
+from panelformula.results.predictions import PredictionResults, predict_with_errors
 from panelformula.storage.stored import Stored
 
 
@@ -38,6 +42,8 @@ class Model(Protocol):
     @property
     def title(self) -> str:
         """The estimator's name."""
+
+    def _heading(self, robust_factors: bool) -> str: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +76,8 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
     #: For a bias-corrected fit: the correction's name, and the results before it.
     correction: str | None = None
     uncorrected: PanelResults | None = None
+    #: Whether this is a mean or quantile regression, for which all of statsmodels' methods exist.
+    _is_regression = False
 
     def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
         return self._estimate.names, self._estimate.params, self._covariance
@@ -101,6 +109,37 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
     def df_model(self) -> int:
         """The number of coefficients besides the intercept."""
         return sum(name != INTERCEPT for name in self._estimate.names)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of independent errors with one scale, as for OLS with dummies.
+
+        They are normal for the mean, and asymmetric Laplace for a quantile (Koenker and Machado
+        1999). Weights divide the variance, or the Laplace scale.
+        """
+        obstacles = {
+            "it is no mean or quantile regression": not self._is_regression,
+            "it is corrected for bias; use results.uncorrected": self.correction,
+            'its factors are robust; use method="least-squares"': self._estimate.robust_factors,
+            "its effects are penalised": self._is_penalised,
+        }
+        for obstacle in filter(obstacles.get, obstacles):
+            raise AttributeError(f"This fit has no llf, aic or bic, since {obstacle}.")
+        return log_likelihood(self._estimate)
+
+    @property
+    def aic(self) -> float:
+        """−2·``llf`` + 2k, where k counts the coefficients, effects and factors."""
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+
+    @property
+    def bic(self) -> float:
+        """−2·``llf`` + k·log(n), with k as in ``aic``."""
+        return -2 * self.llf + math.log(self.nobs) * (self.nobs - self.df_resid)
+
+    @property
+    def _is_penalised(self) -> bool:
+        return False
 
     @property
     def converged(self) -> bool:
@@ -170,6 +209,78 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         announce(notes)
         return pd.Series(values, index=frame.index, name="predicted")
 
+    def get_prediction(self, data: Any = None, *, weights: Any = None) -> PredictionResults:
+        """Predict as `predict` does, with standard errors and intervals.
+
+        The variance is x̃'Vx̃, where x̃ is what the effects leave of the regressors, plus that of
+        the estimated effects and factors. This second part takes the errors to be independent.
+
+        Parameters
+        ----------
+        data : DataFrame or path, optional
+            New rows; by default, the sample.
+        weights : str or array, optional
+            The rows' weights, for the interval of an observation. By default each row has its
+            weight in the fit, or else its unit's mean weight.
+
+        Returns
+        -------
+        PredictionResults
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> results = pfm.panel("inv ~ value | firm", pfm.datasets.load("grunfeld")).fit()
+        >>> results.get_prediction().summary_frame().shape
+        (200, 6)
+        """
+        self._require_regression("get_prediction")
+        if self._is_penalised:
+            raise PanelError("Penalised effects have no standard errors; call predict().")
+        return predict_with_errors(self, data, weights)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", atexog: Mapping[str, Any] | None = None
+    ) -> MarginalEffects:
+        """Return the marginal effect of each variable, through all the terms that hold it.
+
+        After ``y ~ x + I(x**2) + x:z``, that of x is the mean of β₁ + 2β₂x + β₃z. A lag is a
+        variable of its own, and a dummy or a category gets its change from the first level.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average over the sample, with any weights; or first set the continuous variables so.
+        method : {"dydx", "dyex", "eydx", "eyex"}
+            The derivative, a semi-elasticity or the elasticity, of the response as it is written.
+        atexog : dict, optional
+            Columns to hold at given values.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se``, ``conf_int()``, ``summary()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> model = pfm.panel("inv ~ value * capital | firm", pfm.datasets.load("grunfeld"))
+        >>> list(model.fit().get_margeff().margeff.index)
+        ['value', 'capital']
+        """
+        self._require_regression("get_margeff")
+        design = self.model._design
+        effects = marginal_effects(self._estimate, self._covariance, design, at, method, atexog)
+        announce(effects._notes)
+        return effects
+
+    def _require_regression(self, method: str) -> None:
+        if not self._is_regression:
+            raise PanelError(
+                f"{method}() is for mean and quantile regressions; see delta_method()."
+            )
+
     def augment(self, data: Any) -> pd.DataFrame:
         """Return a copy of ``data``, in its order and index, with ``fittedvalues`` and ``resid``.
 
@@ -218,7 +329,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
             )
 
     def _heading(self) -> str:
-        return self.model.title
+        return self.model._heading(self._estimate.robust_factors)
 
     def _facts(self) -> dict[str, Any]:
         """Return the family's own lines for the top of the summary."""
