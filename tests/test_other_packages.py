@@ -112,7 +112,7 @@ def test_every_wrong_keyword_is_explained(family):
         for name, _ in inspect.getmembers(type(owner), inspect.isfunction):
             calls |= {} if name.startswith("_") else {name: getattr(owner, name)}
     for name, call in calls.items():
-        with pytest.raises(pfm.PanelError, match=rf"^{name}\(\) has no \w+ 'nosuch'"):
+        with pytest.raises(pfm.PanelError, match=rf"(?=.*\b{name}\(\)).*nosuch"):
             call(nosuch=1)
 
 

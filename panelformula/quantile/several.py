@@ -194,9 +194,9 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
             return pd.concat(columns, axis=1).set_axis(labels, axis=1)
         return pd.DataFrame(np.column_stack(columns), index=columns[0].index, columns=labels)
 
-    def get_prediction(self, data: Any = None) -> PredictionResults:
+    def get_prediction(self, data: Any = None, *, weights: Any = None) -> PredictionResults:
         """Predict with standard errors, by (quantile, row); see `PanelResults.get_prediction`."""
-        parts = {tau: fit.get_prediction(data) for tau, fit in self._parts.items()}
+        parts = {tau: fit.get_prediction(data, weights=weights) for tau, fit in self._parts.items()}
         return PredictionResults.stack(parts)
 
     def get_margeff(
