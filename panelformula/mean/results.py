@@ -221,6 +221,16 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
         This is the pretest estimator of Kapetanios, Serlenga and Shin (2023, section 4.5), with
         `test_loadings_correlation` at level ``alpha``. Its standard errors ignore the choice.
+
+        Parameters
+        ----------
+        cov_type : {"clustered", "nonparametric", "jackknife"}
+            The first two give the published test, which rejects too often on real panels, and
+            warns if it rejects. "jackknife" gives the default of `test_loadings_correlation`.
+        alpha : float
+            The level of the test.
+        n_factors : int or "auto", optional
+            As in `test_loadings_correlation`.
         """
         return specification.pretest(self, cov_type, alpha, n_factors)
 

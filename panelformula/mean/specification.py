@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 Results = TypeVar("Results", bound="LeastSquaresResults")
 
 _TWO_WAY = Effects(entity=True, time=True)
+_OVERSIZED = (
+    "The published p-value rejects a true null too often on real panels, and so chooses factors "
+    'too readily. pretest("jackknife") uses one that holds its size.'
+)
 
 
 def loadings_correlation(
@@ -54,13 +58,16 @@ def pretest(
         chosen = _refitted(results, *rival, "interactive effects").bias_corrected("analytical")
     else:
         chosen = _refitted(results, *two_way, "two-way fixed effects")
-    note = Note(
+    text = (
         f"Chosen by the loadings correlation test at level {alpha:g} (statistic "
         f"{test.statistic:.4f}, p-value {test.pvalue:.4f}). Standard errors ignore this choice."
     )
-    return replace(
-        chosen, _estimate=replace(chosen._estimate, notes=(*chosen._estimate.notes, note))
-    )
+    notes = [Note(text)]
+    if test.method != "jackknife":
+        notes.append(Note(_OVERSIZED, InferenceWarning if test.pvalue < alpha else None))
+    announce(notes)
+    estimate = replace(chosen._estimate, notes=(*chosen._estimate.notes, *notes))
+    return replace(chosen, _estimate=estimate)
 
 
 def additive_effects(

@@ -23,6 +23,7 @@ DEPENDENCE, SLOPES, UNIT_ROOT = "cross dependence", "slope homogeneity", "unit r
 LOADINGS, ADDITIVE = "loadings correlation", "additive effects"
 SERIAL, MEMORIES, COINTEGRATION = "serial correlation", "equal memory", "cointegration"
 FOUND, NOT_FOUND, CANNOT_TELL = "found", "not found", "cannot tell"
+NEEDS_CORRECTION = "The lagged dependent variable biases this fit; see bias_corrected()."
 #: What each test looks for, and its reading if it does not find that and if it does.
 _READINGS = {
     DEPENDENCE: ("dependence", "no dependence found", "dependence remains"),
@@ -110,6 +111,8 @@ class Diagnosis(Stored):
         facts = {"Formula": self.formula, "Recommendation": self.recommendation or "Keep this fit."}
         if self.recommendation:
             facts["Because"] = self.suggestions[self.recommendation]
+        elif NEEDS_CORRECTION in self.notes:
+            facts["Recommendation"] = "Keep this formula, and apply bias_corrected()."
         elif (
             self.doubts or self.skipped or finding(self.tests, {}, DEPENDENCE, self.alpha) == FOUND
         ):

@@ -25,6 +25,7 @@ from panelformula.results.advice import (
     DEPENDENCE,
     FOUND,
     LOADINGS,
+    NEEDS_CORRECTION,
     NOT_FOUND,
     SLOPES,
     UNIT_ROOT,
@@ -197,7 +198,7 @@ class NextSteps:
             )
         has_own = self._now.effects.entity or estimate.mean_group or estimate.shocks != "none"
         if estimate.panel.is_dynamic and has_own and not is_corrected:
-            notes.append("The lagged dependent variable biases this fit; see bias_corrected().")
+            notes.append(NEEDS_CORRECTION)
         return [note for note in notes if note]
 
     def _on_comparisons(self) -> str | None:
