@@ -30,6 +30,7 @@ Value = TypeVar("Value")
 _SECONDS_BEFORE_BAR = 2
 _BATCHES_PER_WORKER = 25
 _LARGEST_FAILED_SHARE = 0.2
+_ALWAYS = ("always", None, PanelWarning, None, 0)  # the filter that `_route_warnings` puts first
 _inside_replication: ContextVar[bool] = ContextVar("inside_replication", default=False)
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
@@ -156,7 +157,11 @@ def _run_batch(
 def listen() -> Iterator[list[str]]:
     """Collect this thread's warnings, as "Category: message", instead of showing them."""
     heard: list[str] = []
-    with _listening, _holding(_heard, heard):
+    with _listening, _holding(_heard, heard), ExitStack() as stack:
+        # Code that runs inside another listener may have silenced the warnings again.
+        is_routed = warnings.showwarning.__module__ == __name__
+        if not is_routed or warnings.filters[:1] != [_ALWAYS]:
+            stack.enter_context(_route_warnings())
         yield heard
 
 

@@ -55,3 +55,15 @@ def test_threads_that_leave_in_the_order_they_came_restore_the_process():
     thread.join()
     assert (warnings.filters, warnings.showwarning) == before
     assert (first, heard) == (["DataWarning: first"], ["DataWarning: second"])
+
+
+@pytest.mark.parametrize("options", [{"action": "ignore"}, {"record": True}])
+def test_a_listener_hears_inside_a_task_that_silences_warnings(options):
+    """``diagnose()`` reads its tests' warnings, so its findings would depend on the filters."""
+
+    def task(rng):
+        with warnings.catch_warnings(**options), listen() as heard:
+            warnings.warn("doubt", DataWarning, stacklevel=1)
+        return heard
+
+    assert parallel_map(task, 1, seed=0)[0].value == ["DataWarning: doubt"]
