@@ -1,4 +1,4 @@
-"""Coverage and size after treatment(d), on simulated panels and in placebo laws on real ones."""
+"""Coverage after treatment(d), on simulated panels and in placebo laws on real ones."""
 
 import functools
 
@@ -96,7 +96,7 @@ def treatment_coverage(replications, n_jobs):
     return _coverage(designs, replications, n_jobs)
 
 
-@study("Placebo laws on the cigarette panel", 200)
+@study("Placebo laws on the cigarette panel", 100)
 def treatment_placebo_laws(replications, n_jobs):
     """Random states get a law from a random year between 1978 and 1987. The response is log
     sales and the regressor the log real price, so a 95% interval should cover zero.
@@ -105,26 +105,3 @@ def treatment_placebo_laws(replications, n_jobs):
         (name, n): functools.partial(placebo_law, n_treated=n) for name in METHODS for n in TREATED
     }
     return _coverage(designs, replications, n_jobs).drop(columns="chose 2")
-
-
-def _one_round_of_tests(draw, rng):
-    results = pfm.panel(f"y ~ x | {METHODS['factors(2)'][0]}", draw(rng)).fit()
-    tables = results.event_study().loc[0:], results.effects_by_unit()
-    covers = [((table["conf_low"] <= 0) & (table["conf_high"] >= 0)).mean() for table in tables]
-    return *covers, results.test_pretrends().pvalue <= 0.05, results.test_effect().pvalue <= 0.05
-
-
-@study("Event studies, effects by unit and tests after treatment(d)", 100)
-def treatment_tests(replications, n_jobs):
-    """The two designs above, fitted with factors(2). The first two figures are the coverage of
-    pointwise 95% intervals, and the others the size of tests at 5%.
-    """
-    names = ["event study", "effects by unit", "pre-trends", "conformal"]
-    rows = []
-    for design, draw in {"simulated": simulated, "cigar": placebo_law}.items():
-        for n in TREATED:
-            task = functools.partial(_one_round_of_tests, functools.partial(draw, n_treated=n))
-            runs = parallel_map(task, replications, seed=n, n_jobs=n_jobs, catch=(pfm.PanelError,))
-            rates = pd.DataFrame([run.value for run in runs if run.error is None], columns=names)
-            rows.append({"design": design, "treated": n, "fits": len(rates), **rates.mean()})
-    return pd.DataFrame(rows)

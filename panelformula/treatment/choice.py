@@ -95,7 +95,7 @@ def _placebo_error(fit: Imputation, least_periods: int) -> float:
     """
     is_costly = isinstance(fit.plan.imputer, NuclearImputer)
     refits = fit.refit(PLACEBO_FOLDS) if is_costly else fit.refits
-    units = spaced(fit.order[fit.sample.treated.any(axis=1)[fit.order]], _MOST_UNITS)
+    units = spaced(fit.order[np.isin(fit.order, fit.sample.treated_units)], _MOST_UNITS)
     sizes, shares = fit.netting.net.sizes[placebo_units(fit)], fit.att_weights
     n_periods, size = refits.parts.basis.shape[1:]
     total = count = 0.0

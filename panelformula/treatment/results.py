@@ -13,6 +13,7 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.prediction import predict_cells
+from panelformula.formula.term_names import TermNames
 from panelformula.inference.covariance import Covariance
 from panelformula.inference.options import CovarianceOptions
 from panelformula.numerics.arguments import check_choice, check_integer, check_number
@@ -57,6 +58,9 @@ class TreatmentResults(PanelResults):
     def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
         names, slopes, covariance = super()._coefficients()
         return (ATT, *names), np.append(self._fit.att, slopes), covariance
+
+    def _term_names(self) -> TermNames:
+        return TermNames((ATT, *self._estimate.names), self._estimate.panel.terms)
 
     @property
     def _named_cov_type(self) -> str | None:
