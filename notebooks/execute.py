@@ -1,11 +1,15 @@
 """Rerun the notebooks, or those named, and store their output."""
 
+import os
 import re
 import sys
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+
+# Any backend but the kernel's own would leave the pictures out.
+os.environ.pop("MPLBACKEND", None)
 
 for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))):
     notebook = nbformat.read(path, as_version=4)
@@ -21,7 +25,7 @@ for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
                 warnings = re.findall(r"\w+Warning: .*", output["text"])
-                output["text"] = "".join(f"{line}\n" for line in warnings)
+                output["text"] = "".join(f"{line}\n" for line in dict.fromkeys(warnings))
         if "outputs" in cell:
             cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     nbformat.write(notebook, path)
