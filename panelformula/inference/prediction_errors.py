@@ -12,6 +12,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.estimators.prediction import NewRows
 from panelformula.inference.covariance import Covariance
+from panelformula.inference.serial_errors import SerialErrors
 from panelformula.numerics.arrays import Booleans, Floats, Integers, invert_gram
 
 #: The most coefficients of periods and groups, whose matrix is inverted.
@@ -43,8 +44,8 @@ def prediction_variance(
 ) -> PredictionVariance:
     """Return x̃'Vx̃ plus the variance of the fitted effects, in rows that the sample determines.
 
-    Here x̃ is what the effects leave of the regressors. The effects' errors are taken to be
-    independent; each unit has its own variance, unless the covariance is the unadjusted one.
+    Here x̃ is what the effects leave of the regressors. For the effects, the errors have what
+    the covariance allows: a variance for each unit, and AR(1) correlation within it.
     """
     panel = estimate.panel
     _refuse_unknown_variance(estimate, covariance)
@@ -67,6 +68,9 @@ def prediction_variance(
     inverse = _pseudo_inverse(gram, (g * g).sum(axis=0))
 
     variances, own_df = _error_variances(estimate, covariance, rotation, scales)
+    serial = _serial_errors(estimate, covariance, old_own, root)
+    own_df = np.maximum(own_df * (1 - serial.root**2) / (1 + serial.root**2), 1)
+    full = (variances * serial.inflation)[new.units]
     by_column = np.repeat(variances, rotation.shape[2])[:, None]
     middle = (g.T @ (g * variances[old.units, None]) - cross.T @ (cross * by_column)).toarray()
     shared = _quadratic_forms(new_g, new_z, cross, inverse @ middle @ inverse)
@@ -80,8 +84,8 @@ def prediction_variance(
     df = covariance.each_df.min(initial=covariance.df or np.inf)
     return PredictionVariance(
         shared=np.maximum(shared, 0),
-        own=variances[new.units] * (new_own**2).sum(axis=1),
-        noise=variances[new.units],
+        own=full * np.einsum("nk,nkj,nj->n", new_own, serial.products[new.units], new_own),
+        noise=full,
         shared_df=np.full(len(shared), df),
         own_df=own_df[new.units] if covariance.df else np.full(len(shared), np.nan),
     )
@@ -205,10 +209,31 @@ def _error_variances(
     return variances, np.where(is_own, df, np.nan)
 
 
+def _serial_errors(
+    estimate: Estimate, covariance: Covariance, columns: Floats, root_weights: Floats
+) -> SerialErrors:
+    """Return the errors' serial correlation, given the units' orthonormal (n, k) columns."""
+    mask = estimate.panel.mask
+    basis, resid = np.zeros((*mask.shape, columns.shape[1])), estimate.resid.copy()
+    basis[mask] = columns
+    resid[mask] *= root_weights
+    if not basis.size or covariance.options.cov_type in ("unadjusted", "robust"):
+        return SerialErrors.independent(basis)
+    return SerialErrors.fit(resid, basis, estimate.panel)
+
+
 def _off_the_fit(estimate: Estimate) -> Booleans:
-    """Flag the cells that a quantile fit does not interpolate."""
-    sizes = np.abs(estimate.resid)
-    return np.asarray(sizes > 1e-7 * sizes.mean())
+    """Flag the cells left once each parameter has taken up the smallest residual still there.
+
+    A quantile fit interpolates so many cells, or nearly so if it is smoothed or not unique.
+    """
+    panel, sizes = estimate.panel, np.abs(estimate.resid)
+    totals = sizes.sum(axis=1, keepdims=True)
+    sizes = np.where(sizes > 1e-7 * sizes.mean(), sizes, 0) / np.where(totals > 0, totals, 1)
+    sizes *= panel.unit_counts[:, None]
+    return np.asarray(
+        sizes > np.sort(sizes[panel.mask])[max(panel.nobs - estimate.df_resid, 1) - 1]
+    )
 
 
 def _unit_scales(estimate: Estimate) -> Floats:

@@ -213,7 +213,8 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         """Predict as `predict` does, with standard errors and intervals.
 
         The variance is x̃'Vx̃, where x̃ is what the effects leave of the regressors, plus that of
-        the estimated effects and factors. This second part takes the errors to be independent.
+        the estimated effects and factors. That part allows for each unit's own variance and for
+        AR(1) errors, as far as the fit's covariance does.
 
         Parameters
         ----------

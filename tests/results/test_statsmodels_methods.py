@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
+from scipy import signal, stats
 
 import panelformula as pfm
 
@@ -63,6 +63,7 @@ def test_least_squares(split, effects, dummies, cov_type, weights):
 
 def test_a_mean_group_predicts_as_each_units_own_regression(split):
     data, new = split
+    data = data.assign(y=data["y"] + (-1) ** data["t"])  # so that no positive root is found
     found = fit("y ~ x + z | mean_group()", data).get_prediction(new).summary_frame()
     for unit, rows in new.groupby("i"):
         own = smf.ols("y ~ x + z", data[data["i"] == unit]).fit()
@@ -77,10 +78,14 @@ def test_leverages_add_up_to_the_number_of_parameters(clause):
 
 
 @pytest.mark.parametrize("clause", ["", "| quantile(0.51)"])
-def test_intervals_cover_units_of_unequal_scale(clause):
+@pytest.mark.parametrize("root", [0, 0.8])
+def test_intervals_cover_units_of_unequal_scale(clause, root):
     covered = []
     for seed in range(12):
-        data = draw(seed, 30, 30)
+        data = draw(seed, 40, 30)
+        noise = (data["y"] - data["mean"]).to_numpy(copy=True).reshape(40, 30)
+        noise[:, 0] /= np.sqrt(1 - root**2)
+        data["y"] = data["mean"] + signal.lfilter([1], [1, -root], noise).ravel()
         limits = fit(f"y ~ x | i + t {clause}", data).get_prediction(data).conf_int()
         covered.append(data["mean"].between(limits[0], limits[1]).groupby(data["i"] % 2).mean())
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
