@@ -50,6 +50,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--time", metavar="T", help="the column of periods")
     add("--freq", type=_step, help="the time step, such as 5, Q or M, if the labels do not show it")
+    add("--weights", metavar="W", help="a column of analytic weights")
+    add("--subset", metavar="IF", help='the rows to fit, such as "year > 1967"')
+    add(
+        "--cluster",
+        metavar="C",
+        action="append",
+        help="a column to cluster by; give it once or twice",
+    )
     add("--version", action="version", version=f"panelformula {__version__}")
     add = parser.add_argument_group("reading a file (each is detected if left out)").add_argument
     add("--encoding", help="such as cp1250")
@@ -92,7 +100,9 @@ def _run(arguments: argparse.Namespace) -> None:
         raise DataError(
             f"Name the index columns with --entity and --time, out of {list_some(data, 12)}."
         )
-    results = build_panel(arguments.formula, data, entity, time, arguments.freq, {}).fit()
+    selection = arguments.weights, arguments.subset
+    model = build_panel(arguments.formula, data, entity, time, arguments.freq, {}, *selection)
+    results = model.fit(**({"cluster": arguments.cluster} if arguments.cluster else {}))
     print(results.summary())
     if hasattr(results, "test_cross_dependence"):
         try:

@@ -8,6 +8,7 @@ from reference.make_pyfixest import draw
 from scipy import optimize
 
 import panelformula as pfm
+from panelformula.__main__ import main
 
 INDEX = "state", "year"
 
@@ -299,6 +300,15 @@ def test_rows_outside_the_subset_give_no_warning_error_or_category():
     data = draw(False).assign(x=lambda frame: frame["x"].round())
     results = fit("y ~ log(x) + C(season)", data, subset="x > 0 and season > 1")
     assert list(results.params.index) == ["Intercept", "log(x)", "C(season)[T.3]"]
+
+
+def test_the_command_line_takes_weights_a_subset_and_clusters(capsys):
+    options = ["--weights", "emp", "--subset", "year > 1980", "--cluster", "region"]
+    main(["produc", "log(gsp) ~ log(pc) | state + region^year", *options])
+    printed = capsys.readouterr().out
+    assert all(
+        text in printed for text in ("Weights:", "outside the subset", "region (9 clusters)")
+    )
 
 
 def test_a_missing_condition_is_false():
