@@ -37,7 +37,7 @@ class GroupClasses:
     def of(cls, panel: PanelData, effects: Effects) -> GroupClasses:
         """Sort the groups. Large ones, and those of whole units or periods, are passed over."""
         found, mask = cls([], [], []), panel.mask
-        units, periods = np.indices(mask.shape, sparse=True)
+        units, periods = np.arange(panel.n_entities)[:, None], np.arange(panel.n_periods)
         for name in effects.groups:
             group = panel.groups[name]
             codes, is_plain = group.codes, group.slope is None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,11 +16,18 @@ from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
 from panelformula.estimators.least_squares import unit_fits
 from panelformula.estimators.screening import centre
 from panelformula.inference.bootstrap import bootstrap_params
-from panelformula.inference.cluster_counts import cluster_factor, count_clusters
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.leave_out import downdated_changes, leave_out_changes
 from panelformula.inference.leverage import measure_support
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.sandwich import (
+    cell_sum,
+    cluster_factor,
+    cluster_sum,
+    count_clusters,
+    describe_clusters,
+    made_semidefinite,
+)
 from panelformula.inference.wild import WILD_DRAWS, WildBootstrap
 from panelformula.numerics.arrays import Booleans, Floats, combine, cross_products, invert_gram
 from panelformula.numerics.kernels import bartlett_sum, newey_west_lags
@@ -175,13 +182,13 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
 
 def jackknife_covariance(changes: Floats, options: CovarianceOptions) -> Covariance:
     """Return (G − 1)/G Σ (β̂ − β̂_g)(β̂ − β̂_g)', from the changes as each cluster is left out."""
-    count, label = len(changes), f"jackknife by {_describe(options, [len(changes)])}"
+    count, label = len(changes), f"jackknife by {describe_clusters(options, [len(changes)])}"
     return _scaled(changes.T @ changes * (count - 1) / count, options, label, 1, count - 1)
 
 
 def bootstrap_covariance(draws: Floats, options: CovarianceOptions, count: int) -> Covariance:
     """Return the covariance of (B, K) draws of G clusters, times G/(G − 1) in small samples."""
-    what = "entities" if options.clusters == ("entity",) else _describe(options, [count])
+    what = "entities" if options.clusters == ("entity",) else describe_clusters(options, [count])
     _require_groups(count, "entities" if what == "entities" else "clusters")
     deviations = draws - draws.mean(axis=0)
     matrix = deviations.T @ deviations / (len(draws) - 1)
@@ -229,7 +236,7 @@ def _unit_clusters(panel: PanelData, options: CovarianceOptions) -> tuple[Cluste
     _require_groups(len(clusters), clusters.plural)
     if options.clusters == ("entity",):
         return clusters, "nonparametric"
-    return clusters, f"nonparametric, clustered by {_describe(options, [len(clusters)])}"
+    return clusters, f"nonparametric, clustered by {describe_clusters(options, [len(clusters)])}"
 
 
 def unit_influence(scores: Scores) -> Floats:
@@ -284,15 +291,10 @@ def _unadjusted(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     return _scaled(matrix, options, "unadjusted", nobs / estimate.df_resid, estimate.df_resid)
 
 
-def _cell_sum(scores: Scores) -> Floats:
-    products = scores.regressors * scores.errors
-    return scores.bread @ cross_products(products, products) @ scores.bread.T
-
-
 def _robust(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     factor = estimate.panel.nobs / estimate.df_resid
     label = "robust to heteroskedasticity"
-    return _scaled(_cell_sum(_scores(estimate)), options, label, factor, estimate.df_resid)
+    return _scaled(cell_sum(_scores(estimate)), options, label, factor, estimate.df_resid)
 
 
 def _clustered(estimate: Estimate, options: CovarianceOptions) -> Covariance:
@@ -301,29 +303,16 @@ def _clustered(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     counts = [count_clusters(estimate, clusters) for clusters in ways]
     for count, clusters in zip(counts, ways, strict=True):
         _require_groups(count, clusters.plural)
-    matrix = np.sum([_cluster_sum(scores, clusters) for clusters in ways], axis=0)
+    matrix = np.sum([cluster_sum(scores, clusters) for clusters in ways], axis=0)
     notes: tuple[Note, ...] = ()
     if options.cluster == "both":
-        matrix, notes = _made_semidefinite(matrix - _cell_sum(scores), matrix)
+        matrix, notes = made_semidefinite(matrix - cell_sum(scores), matrix)
     elif len(ways) == 2:
-        shared = _cluster_sum(scores, ways[0].crossed(ways[1], panel.mask))
-        matrix, notes = _made_semidefinite(matrix - shared, matrix)
+        shared = cluster_sum(scores, ways[0].crossed(ways[1], panel.mask))
+        matrix, notes = made_semidefinite(matrix - shared, matrix)
     factor = cluster_factor(estimate, min(counts), ways)
-    label = f"clustered by {_describe(options, counts)}"
+    label = f"clustered by {describe_clusters(options, counts)}"
     return replace(_scaled(matrix, options, label, factor, min(counts) - 1), notes=notes)
-
-
-def _cluster_sum(scores: Scores, clusters: Clusters) -> Floats:
-    rows = clusters.sums(scores.regressors, scores.errors) @ scores.bread.T
-    return rows.T @ rows
-
-
-def _describe(options: CovarianceOptions, counts: Sequence[int]) -> str:
-    """Name the clusters, and count those that are neither the entities nor the periods."""
-    return " and ".join(
-        name if name in ROLES else f"{name} ({count:,} clusters)"
-        for name, count in zip(options.clusters, counts, strict=True)
-    )
 
 
 def _driscoll_kraay(estimate: Estimate, options: CovarianceOptions) -> Covariance:
@@ -375,19 +364,6 @@ _ANALYTIC: dict[str, Callable[[Estimate, CovarianceOptions], Covariance]] = {
     "nonparametric": _nonparametric,
     "wild-bootstrap": _wild_bootstrap,
 }
-
-
-def _made_semidefinite(matrix: Floats, reference: Floats) -> tuple[Floats, tuple[Note, ...]]:
-    """Zero the negative eigenvalues, after scaling away the units of measurement."""
-    scale = np.sqrt(np.outer(np.diag(reference), np.diag(reference))) + 1e-300
-    values, vectors = np.linalg.eigh(matrix / scale)
-    if (values >= -1e-14).all():
-        return matrix, ()
-    text = (
-        "The two-way clustered covariance had negative eigenvalues, which are set to zero; "
-        "cluster one way if there are few clusters."
-    )
-    return (vectors * np.maximum(values, 0)) @ vectors.T * scale, (Note(text, InferenceWarning),)
 
 
 def _blanked(matrix: Floats, missing: Booleans) -> Floats:

@@ -47,7 +47,7 @@ def group_obstacle(estimate: Estimate) -> str | None:
     A group that lies within one period mixes none, and one of whole units adds nothing to them.
     """
     panel, effects = estimate.panel, Effects.of(estimate.components)
-    units, periods = np.indices(panel.mask.shape, sparse=True)
+    units, periods = np.arange(panel.n_entities)[:, None], np.arange(panel.n_periods)
     for name in effects.groups:
         group = panel.groups[name]
         is_redundant = group.slope is None and is_nested(units, group.codes, panel.mask)

@@ -116,7 +116,7 @@ def refitted_changes(
         left_out = np.zeros_like(panel.mask)
         left_out[rows, columns] = clusters.cells(code, sample.mask)
         if clusters.holds_whole_units:
-            left_out = left_out.any(axis=1, keepdims=True)
+            left_out = np.asarray(left_out.any(axis=1, keepdims=True))
         try:
             refit = estimator(panel.keep(~left_out, "by the jackknife"))
         except PanelError as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from panelformula.data.groups import ROLES
 from panelformula.data.panel import PanelData
@@ -85,7 +86,7 @@ class CovarianceOptions:
         return tuple(self.cluster)
 
 
-def cluster_names(cluster: object, panel: PanelData) -> tuple[str, ...]:
+def cluster_names(cluster: Any, panel: PanelData) -> tuple[str, ...]:
     """Spell the user's ``cluster`` as one or two names, with roles for the index columns."""
     if cluster is None:
         return ()

@@ -53,7 +53,7 @@ class GroupEquations:
         groups: Sequence[GroupColumns],
     ) -> None:
         n_units, n_periods = weights.shape
-        units, periods = np.indices(weights.shape)
+        units, periods = np.meshgrid(np.arange(n_units), np.arange(n_periods), indexing="ij")
         self._series = series
         self._columns = [GroupColumns(periods, n_periods, own[:, None]) for own in traits.T]
         self._columns += groups
