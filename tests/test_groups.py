@@ -115,6 +115,24 @@ def test_the_tests_allow_for_the_groups_effects():
         model("y ~ x | state[z]", data).fit().test_slope_homogeneity()
 
 
+def test_the_test_of_dependence_keeps_its_size_with_small_groups_and_finds_a_factor():
+    data, rng = (
+        draw(False, 48, 24).assign(trio=lambda frame: frame["state"] // 3),
+        np.random.default_rng(0),
+    )
+
+    def statistic(common):
+        noise = np.exp(rng.normal(size=48))[data["state"]] * rng.normal(size=len(data))
+        results = model("y ~ 1 | state + trio^year", data.assign(y=noise + common)).fit()
+        return results.test_cross_dependence().statistic
+
+    # Without an allowance for the groups of three, this would be 1.5.
+    assert 0.75 < np.sqrt(np.mean([statistic(0) ** 2 for _ in range(60)])) < 1.25
+    assert (
+        statistic(rng.normal(size=48)[data["state"]] * rng.normal(size=24)[data["year"] - 1990]) > 5
+    )
+
+
 def test_many_groups_take_the_sparse_route_to_the_same_answer():
     data = draw(True, 500, 24)
     results = model("y ~ x | fe(entity^season)", data).fit()

@@ -19,7 +19,7 @@ from panelformula.diagnostics.residuals import Residuals, lagged
 from panelformula.errors import EstimationError, InferenceWarning, warn
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
-from panelformula.estimators.group_classes import own_series, period_traits
+from panelformula.estimators.group_classes import GroupClasses, own_series, period_traits
 from panelformula.numerics.arrays import (
     Booleans,
     Floats,
@@ -91,6 +91,9 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
         sample = sample[np.linspace(0, size - 1, _UNITS_FOR_CUMULANTS).astype(int)]
     products = (first[sample] @ first[sample].T) * (second[sample] @ second[sample].T)
     np.fill_diagonal(products, 0)
+    if residuals.estimate.components.groups is not None:
+        roots = np.sqrt(_group_inflation(residuals)[sample])
+        products *= np.outer(roots, roots)
     pairs, triples = np.cumprod((size - np.arange(3)) / (len(sample) - np.arange(3)))[1:]
     variance = pairs * np.vdot(products, products) / 2
     if variance == 0:
@@ -194,6 +197,21 @@ def _halves(series: _Series) -> tuple[_Half, _Half]:
     resid, mask = (values[:, later] for values in _clean(series))
     used = (mask.sum(axis=1) >= _LEAST_FREEDOM)[:, None]
     return first, (resid * used, mask & used)
+
+
+def _group_inflation(residuals: Residuals) -> Floats:
+    """Return each unit's factor on the variance of its pairs' terms.
+
+    Period effects of a group of n units correlate their residuals by −1/(n − 1), and so their
+    terms. The squares of a unit's correlations add up to n/(n − 1).
+    """
+    estimate, inflation = residuals.estimate, np.ones(len(residuals.kept))
+    for classes in GroupClasses.of(estimate.panel, Effects.of(estimate.components)).of_units:
+        mask = estimate.panel.mask
+        present = np.zeros((classes.max() + 1, mask.shape[1]))
+        np.add.at(present, classes, mask)
+        inflation += np.mean(1 / np.maximum(present[classes] - 1, 1), axis=1, where=mask)
+    return inflation[residuals.kept]
 
 
 def _traits(residuals: Residuals) -> Floats:
