@@ -13,6 +13,7 @@ import pandas as pd
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError, warn
+from panelformula.formula.term_names import comparable
 from panelformula.numerics.arguments import check_integer, check_number
 from panelformula.numerics.parallel import parallel_map
 from panelformula.report.summary import Summary
@@ -194,7 +195,9 @@ def _replicate(
     rng: np.random.Generator,
 ) -> list[dict[str, Any]]:
     data = design(seed=int(rng.integers(2**63)))
-    return _rows(statistic(data), None, getattr(data, "attrs", {}).get("params", {}), alpha)
+    truth = getattr(data, "attrs", {}).get("params", {})
+    truth = {comparable(str(name)): value for name, value in truth.items()}
+    return _rows(statistic(data), None, truth, alpha)
 
 
 def _rows(
@@ -204,6 +207,9 @@ def _rows(
 
     def within(name: Any) -> str:
         return str(name) if label is None else f"{label}: {name}"
+
+    def true(name: str) -> float | None:
+        return truth.get(comparable(name))
 
     if isinstance(value, Mapping | pd.Series):
         return [
@@ -215,7 +221,7 @@ def _rows(
         ]
     if isinstance(value, Real | np.bool_):
         name = label or "statistic"
-        return [{"name": name, "estimate": value, "truth": truth.get(name.split(": ")[-1])}]
+        return [{"name": name, "estimate": value, "truth": true(name.split(": ")[-1])}]
     if not hasattr(value, "tidy"):
         raise PanelError(
             "statistic must return results, a test, a number or a dict of these, not "
@@ -228,7 +234,7 @@ def _rows(
                 f"{row['quantile']}: {row['term']}" if "quantile" in row else row["term"]
             ),
             "truth": truth.get(
-                f"{row.get('quantile', single)}: {row['term']}", truth.get(row["term"])
+                comparable(f"{row.get('quantile', single)}: {row['term']}"), true(row["term"])
             ),
             **{key: row[key] for key in _VALUES if key in row},
         }
