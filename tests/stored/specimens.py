@@ -49,6 +49,14 @@ def _value_labels():
     return data.assign(region=attach_labels(codes, {0: "north", 1: "south", 2: "west"}))
 
 
+def _grouped():
+    """Return a panel with regions, weights and a policy that a quarter of the units adopt."""
+    data = _balanced()
+    entity, time = (data.index.get_level_values(level).to_numpy() for level in (0, 1))
+    region = np.array(["north", "south", "west"])[entity % 3]
+    return data.assign(region=region, size=1.0 + entity % 4, d=1 * ((entity <= 3) & (time > 17)))
+
+
 def _common_regressor():
     data = _memory()
     return data.assign(cycle=np.sin(data.index.get_level_values("time") ** 2))
@@ -105,6 +113,10 @@ FITS = {
     "balanced averages": (_regression, "y ~ x | cce(balance=True)", {}),
     "jackknife": (_regression, "y ~ x | fe(entity)", {"cov_type": "jackknife"}),
     "wild bootstrap": (_regression, "y ~ x | fe(entity)", {"cov_type": "wild-bootstrap"}),
+    "groups": (_grouped, "y ~ x | fe(entity, region^time, trend(2))", {"cluster": "region"}),
+    "group slopes": (_grouped, "y ~ x | fe(entity, region[time]) | quantile(0.37)", {}),
+    "treatment": (_grouped, "y ~ x | treatment(d) | fe(entity, time)", {}),
+    "treatment with factors": (_grouped, "y ~ x | treatment(d) | factors(auto, max_factors=2)", {}),
     "nested terms": (partial(_labelled, _years), "y ~ text / x", {}),
     "value labels": (_value_labels, "y ~ x + region", {}),
     "common regressor": (_common_regressor, "y ~ x + cycle | long_memory()", {}),
@@ -157,7 +169,12 @@ def specimens():
     two_way, factors = found["two-way"][0], found["factors"][0]
     policy = pfm.panel("ret ~ size | portfolio()", assets.query("time <= 60")).fit()
     volatility = simulate.ergemen_taamouti(8, 80)["volatility"].unstack("entity")
+    weighted = pfm.panel("y ~ x | cce()", _grouped(), weights="size", subset="size < 4").fit()
     return found | {
+        "weights and a subset": (weighted, _grouped()),
+        "delta method": (two_way.delta_method("x / (1 + lag(x))"), None),
+        "marginal effects": (two_way.get_margeff(), None),
+        "predictions": (two_way.get_prediction(data), None),
         "from pandas": (pfm.LeastSquares(data["y"], data[["x"]], effects="entity").fit(), data),
         "jackknifed factors": (factors.bias_corrected("jackknife"), data),
         "one of several quantiles": (found["quantiles"][0][0.27], data),
