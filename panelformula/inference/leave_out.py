@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.panel import PanelData
-from panelformula.errors import EstimationError, PanelError
+from panelformula.errors import ConvergenceWarning, EstimationError, PanelError, warn
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
 from panelformula.estimators.least_squares import fit_pooled
@@ -124,6 +124,12 @@ def refitted_changes(
                 f"The jackknife cannot fit the model without {clusters.labels[code]}; choose "
                 f"another cov_type. {error}"
             ) from error
+        if estimate.converged and not refit.converged:
+            warn(
+                f"The jackknife's fit without {clusters.labels[code]} did not converge, so the "
+                'standard errors are approximate; compare cov_type="clustered".',
+                ConvergenceWarning,
+            )
         found = dict(zip(refit.names, refit.params, strict=True))
         pairs = zip(estimate.names, estimate.params, strict=True)
         change[:] = [value - found.get(name, value) for name, value in pairs]

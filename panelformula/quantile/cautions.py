@@ -55,6 +55,20 @@ def missing_effect_notes(estimate: Estimate) -> tuple[Note, ...]:
     return (Note(text, InferenceWarning),)
 
 
+def corrected_tail_notes(estimate: Estimate) -> tuple[Note, ...]:
+    """Warn where a dynamic fit's correction leaves part of the bias in a tail."""
+    assert estimate.tau is not None
+    is_tail = min(estimate.tau, 1 - estimate.tau) <= _TAIL
+    has_only_factors = estimate.n_factors > 0 and estimate.components.entity is None
+    if not (is_tail and has_only_factors and estimate.panel.is_dynamic):
+        return ()
+    text = (
+        "With estimated factors and no entity effects, the corrected intervals of a dynamic fit "
+        "can cover too rarely in the tails. check_calibration() measures them on your panel."
+    )
+    return (Note(text, InferenceWarning),)
+
+
 def _has_unit_groups(estimate: Estimate) -> bool:
     """Whether groups such as ``entity^month`` give each unit intercepts of its own."""
     panel, effects = estimate.panel, Effects.of(estimate.components)

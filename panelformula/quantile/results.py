@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from panelformula.inference.covariance import Covariance
 from panelformula.inference.iterated import ITERATED, choose_correction
 from panelformula.inference.jackknife import jackknife_name
 from panelformula.numerics.arrays import Floats
+from panelformula.quantile.cautions import corrected_tail_notes
 from panelformula.quantile.estimator import QuantileEstimator
 from panelformula.quantile.inference import corrected_quantiles
 from panelformula.quantile.solver import check_loss
@@ -108,6 +109,7 @@ class QuantileResults(ResidualTests, RegressionResults):
 
     def _with_correction(self, method: str, estimate: Estimate, covariance: Covariance) -> Self:
         name = method if method == ITERATED else jackknife_name(estimate)
+        estimate = replace(estimate, notes=estimate.notes + corrected_tail_notes(estimate))
         return self._after_correction(name, estimate, covariance)
 
     def _model_facts(self) -> dict[str, Any]:

@@ -102,7 +102,7 @@ def test_bootstrap_depends_on_the_seed_alone(data):
 @pytest.mark.parametrize(
     ("clause", "options", "message"),
     [
-        ("fe(entity)", {"cov_type": "cluster"}, "Did you mean 'clustered'"),
+        ("fe(entity)", {"cov_type": "clusterd"}, "Did you mean 'clustered'"),
         ("fe(entity)", {"bandwidth": 3}, "goes with cov_type='driscoll-kraay'"),
         ("fe(entity)", {"cluster": "region"}, "cluster must be one of"),
         ("mean_group()", {"cov_type": "robust"}, "not valid for a mean group"),

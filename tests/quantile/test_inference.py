@@ -236,3 +236,11 @@ def test_equal_slopes_is_hotellings_test():
     expected = multivariate.test_mvmean(gaps.to_numpy())
     test = results.test_equal_slopes()
     assert (test.statistic, test.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+
+
+def test_a_corrected_tail_with_factors_alone_warns():
+    data = pfm.simulate.factor_panel(20, 30, persistence=0.4)
+    results = pfm.panel("y ~ lag(y) + x | factors(1) | quantile(0.1, 0.5)", data).fit()
+    with pytest.warns(pfm.InferenceWarning, match="too rarely in the tails"):
+        corrected = results.bias_corrected()
+    assert "in the tails" not in " ".join(str(corrected[0.5].summary()).split())
