@@ -29,6 +29,8 @@ FAMILIES = {
     "portfolio": "Portfolio policies",
     "treatment": "Treatment effects",
 }
+#: The tables that the page opens with.
+LEADING = ("static_intervals", "dynamic_intervals", "calibrated_tests")
 MARKER = "<!-- Everything below is written by benchmarks/replicate.py --write. -->"
 
 
@@ -70,9 +72,10 @@ def section(study: Study) -> str:
 def write_page() -> None:
     page = HERE.parent / "docs" / "validation.md"
     parts = [page.read_text(encoding="utf-8").split(MARKER)[0] + MARKER + "\n"]
+    studies = ({name: STUDIES[name] for name in LEADING} | STUDIES).values()
     for family, heading in FAMILIES.items():
         parts.append(f"## {heading}\n")
-        parts += [section(study) for study in STUDIES.values() if study.family == family]
+        parts += [section(study) for study in studies if study.family == family]
     page.write_text("\n".join(parts), encoding="utf-8")
 
 

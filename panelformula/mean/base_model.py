@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,14 +33,9 @@ class MeanModel(PanelModel):
         if mean_group and (effects.time or effects.groups):
             self._effects = pooled_effects(self._panel, effects)
 
-    def _bind(self, max_iter: int) -> tuple[Estimator, FactorChoice | None]:
-        """Return the estimator with its options bound, and how its factors were counted."""
-        raise NotImplementedError
-
+    @abstractmethod
     def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, FactorChoice | None]:
         """Return the estimate, the estimator that repeats it, and how its factors were counted."""
-        estimator, choice = self._bind(max_iter)
-        return estimator(self._panel), estimator, choice
 
     def fit(
         self,

@@ -9,7 +9,7 @@ from typing import Any
 
 from panelformula.estimators.cce import cce_effects, composition_notes, fit_cce
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimator
+from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
 from panelformula.mean.base_model import MeanModel
 from panelformula.numerics.arguments import check_flag, check_integer
@@ -59,9 +59,10 @@ class LeastSquares(MeanModel):
             return "Mean group (Pesaran and Smith 1995)"
         return "Fixed effects" if self._effects else "Pooled least squares"
 
-    def _bind(self, max_iter: int) -> tuple[Estimator, None]:
+    def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, None]:
         fit = fit_mean_group if self._mean_group else fit_pooled
-        return functools.partial(fit, effects=self._effects), None
+        estimator = functools.partial(fit, effects=self._effects)
+        return estimator(self._panel), estimator, None
 
 
 class CommonCorrelatedEffects(MeanModel):
@@ -118,14 +119,15 @@ class CommonCorrelatedEffects(MeanModel):
         kind = "mean group" if self._mean_group else "pooled"
         return f"Common correlated effects, {kind} (Pesaran 2006)"
 
-    def _bind(self, max_iter: int) -> tuple[Estimator, None]:
-        return functools.partial(
+    def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, None]:
+        estimator = functools.partial(
             fit_cce,
             effects=self._effects,
             lags=self._lags,
             mean_group=self._mean_group,
             balance=self._balance,
-        ), None
+        )
+        return estimator(self._panel), estimator, None
 
     def _deliver(self, results: Results) -> Results:
         # Here and not in the estimator, so that a bootstrap does not repeat the comparison.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -72,16 +73,11 @@ class QuantileModel(PanelModel):
         if mean_group and (effects.time or effects.groups):
             self._family = replace(self._family, effects=pooled_effects(self._panel, effects))
 
-    def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[FactorChoice | None]]:
-        """Return the first step with its options bound, and how each τ's factors were counted."""
-        raise NotImplementedError
-
+    @abstractmethod
     def _take_first_step(
         self, max_iter: int
     ) -> tuple[list[Shocks], FirstStep, Sequence[FactorChoice | None]]:
         """Return each τ's shocks, the step that repeats them, and how its factors were counted."""
-        first_step, choices = self._first_step(max_iter)
-        return first_step(self._panel, self._family.quantiles), first_step, choices
 
     def fit(
         self,

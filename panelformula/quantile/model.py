@@ -14,6 +14,7 @@ from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.quantile import shocks
 from panelformula.quantile.base_model import QuantileModel
 from panelformula.quantile.estimator import FirstStep
+from panelformula.quantile.problem import Shocks
 from panelformula.results.model import Endog, Exog
 
 
@@ -112,7 +113,7 @@ class PanelQuantile(QuantileModel):
         kind = "fixed" if family.penalty is None else "penalised"
         return f"Quantile regression with {kind} effects (Koenker 2004)"
 
-    def _first_step(self, max_iter: int) -> tuple[FirstStep, Sequence[None]]:
+    def _take_first_step(self, max_iter: int) -> tuple[list[Shocks], FirstStep, Sequence[None]]:
         step: FirstStep = shocks.no_shocks
         if self._cce:
             step = functools.partial(
@@ -122,7 +123,8 @@ class PanelQuantile(QuantileModel):
                 balance=self._balance,
                 notes=self._composition_notes(),
             )
-        return step, [None] * len(self._family.quantiles)
+        quantiles = self._family.quantiles
+        return step(self._panel, quantiles), step, [None] * len(quantiles)
 
     def _composition_notes(self) -> tuple[Note, ...]:
         """Judge the averages by the mean regression, which shares them and is quick to refit."""
