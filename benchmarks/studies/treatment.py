@@ -17,11 +17,11 @@ METHODS = {
     "factors(2)": (f"{TWO_WAY} | factors(2)", 1),
     "factors(2), all untreated": (
         'treatment(d, donors="untreated") | fe(entity, time) | factors(2)',
-        0.25,
+        0.2,
     ),
     "cce()": ("treatment(d) | cce()", 1),
-    'factors("auto")': (f'{TWO_WAY} | factors("auto")', 0.25),
-    "matrix completion": (f'{TWO_WAY} | factors("auto", method="nuclear")', 0.15),
+    'factors("auto")': (f'{TWO_WAY} | factors("auto")', 0.2),
+    "matrix completion": (f'{TWO_WAY} | factors("auto", method="nuclear")', 0.1),
 }
 TREATED = (1, 5, 20)
 
@@ -80,7 +80,7 @@ def _coverage(designs, replications, n_jobs):
     return pd.DataFrame(rows)
 
 
-@study("Coverage of the default interval for the ATT", 200)
+@study("Coverage of the default interval for the ATT", 600)
 def treatment_coverage(replications, n_jobs):
     """There are 40 controls and 30 periods, and adoption is staggered over periods 19 to 25.
     Errors are AR(1) at 0.7, their scale is lognormal across units and doubled in the treated
@@ -96,7 +96,7 @@ def treatment_coverage(replications, n_jobs):
     return _coverage(designs, replications, n_jobs)
 
 
-@study("Placebo laws on the cigarette panel", 100)
+@study("Placebo laws on the cigarette panel", 200)
 def treatment_placebo_laws(replications, n_jobs):
     """Random states get a law from a random year between 1978 and 1987. The response is log
     sales and the regressor the log real price, so a 95% interval should cover zero.
@@ -105,3 +105,33 @@ def treatment_placebo_laws(replications, n_jobs):
         (name, n): functools.partial(placebo_law, n_treated=n) for name in METHODS for n in TREATED
     }
     return _coverage(designs, replications, n_jobs).drop(columns="chose 2")
+
+
+def _tests_and_events(n_treated, clauses, rng):
+    data = simulated(rng, n_treated)
+    results = pfm.panel(f"y ~ x | {clauses}", data).fit()
+    events = results.event_study().loc[0:5]
+    # Every effect, and a violation in the three periods before it, is two control deviations.
+    early = data.groupby(level="entity")["d"].shift(-3, fill_value=False) | data["d"]
+    moved = pfm.panel(f"y ~ x | {clauses}", data.assign(y=data["y"] + 2 * early)).fit()
+    return {
+        "event times 0 to 5 cover": np.mean((events["conf_low"] <= 0) & (events["conf_high"] >= 0)),
+        "pre-trends: size": results.test_pretrends().pvalue <= 0.05,
+        "pre-trends: power": moved.test_pretrends().pvalue <= 0.05,
+        "conformal: size": results.test_effect().pvalue <= 0.05,
+        "conformal: power": results.test_effect(value=2).pvalue <= 0.05,
+    }
+
+
+@study("Event studies and tests after treatment()", 150)
+def treatment_tests(replications, n_jobs):
+    """The design is that of the coverage table, fitted with `factors(2)`. Power is against a gap
+    of 2, which is one standard deviation of a treated unit's errors.
+    """
+    rows = []
+    for n_treated in TREATED:
+        task = functools.partial(_tests_and_events, n_treated, METHODS["factors(2)"][0])
+        runs = parallel_map(task, replications, seed=0, n_jobs=n_jobs, catch=(pfm.PanelError,))
+        draws = pd.DataFrame([run.value for run in runs if run.error is None])
+        rows.append({"treated": n_treated, "fits": len(draws), **draws.mean()})
+    return pd.DataFrame(rows)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelformula.errors import EstimationError
+from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Note
 from panelformula.numerics.arrays import blocks
 from panelformula.treatment.completion import NuclearImputer
@@ -29,7 +29,7 @@ class CrossValidation:
     """The chosen fit, and each candidate's prediction error and effect."""
 
     fit: Imputation
-    table: pd.DataFrame
+    table: pd.DataFrame | None  # None if there was nothing to choose
     notes: tuple[Note, ...]
 
 
@@ -51,6 +51,28 @@ def choose_shrinkage(sample: TreatedSample, plan: ImputationPlan) -> CrossValida
     """Choose matrix completion's penalty among the `SHRINKAGES`."""
     plans = [replace(plan, imputer=NuclearImputer(share)) for share in SHRINKAGES]
     return _cross_validate(sample, plans, pd.Index(SHRINKAGES, name="shrinkage"), CRITERIA[0])
+
+
+def with_shrinkage_bias(fit: Imputation, donors: str) -> Imputation:
+    """Measure matrix completion's bias against least squares, with cross-validated factors.
+
+    The nuclear norm pulls the counterfactual towards that of effects alone, however small the
+    penalty. Least squares is noisier, but has no such pull.
+    """
+    plan = replace(fit.plan, imputer=FactorImputer(), donors=donors)
+    try:
+        rival = choose_factor_count(fit.sample, plan, CRITERIA[0], None).fit
+    except EstimationError as error:
+        text = f"The standard errors cannot allow for the bias of the shrinkage. {error}"
+        return replace(fit, notes=(*fit.notes, Note(text, InferenceWarning)))
+    grid, bias = fit.sample.grid_of(rival.sample.panel), np.zeros_like(fit.gaps)
+    bias[grid] = (fit.gaps[grid] - rival.gaps) * rival.sample.treated
+    text = (
+        "Matrix completion shrinks the counterfactual towards that of effects alone. Least "
+        f'squares, factors("auto"), gives an ATT of {rival.att:.4g}; the standard errors count '
+        "the difference as bias."
+    )
+    return replace(fit, shrinkage_bias=bias, notes=(*fit.notes, Note(text)))
 
 
 def _cross_validate(

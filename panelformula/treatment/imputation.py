@@ -81,6 +81,8 @@ class Imputation:
     netting: Netting
     common: CommonParts
     notes: tuple[Note, ...]
+    #: After matrix completion: each treated cell's gap less the one from least squares, (N, T).
+    shrinkage_bias: Floats | None = None
 
     @property
     def is_donor(self) -> Booleans:

@@ -13,7 +13,13 @@ from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.numerics.arguments import check_choice, check_integer, check_number
 from panelformula.results.model import FromFormula, PanelModel
 from panelformula.treatment.averages import AverageImputer
-from panelformula.treatment.choice import CRITERIA, choose_factor_count, choose_shrinkage
+from panelformula.treatment.choice import (
+    CRITERIA,
+    CrossValidation,
+    choose_factor_count,
+    choose_shrinkage,
+    with_shrinkage_bias,
+)
 from panelformula.treatment.completion import NuclearImputer
 from panelformula.treatment.imputation import ImputationPlan, Imputer, impute
 from panelformula.treatment.intervals import JACKKNIFE, PLACEBO
@@ -111,16 +117,18 @@ class TreatmentEffects(PanelModel):
             raise FormulaError(f"{ATT} is the name of the effect; rename that column.")
         return panel
 
+    def _has_controls(self, n_factors: int) -> bool:
+        """Whether enough units are never treated to fit the factors by themselves."""
+        enough = max(min(_ENOUGH_CONTROLS, self._panel.n_entities / 2), n_factors + 3)
+        return bool(self._sample.never_treated.sum() >= enough)
+
     def _choose_donors(self, donors: str | None, n_factors: int | str | None) -> str:
         controls = int(self._sample.never_treated.sum())
         is_cce = isinstance(self._imputer, AverageImputer)
         if donors is None:
-            enough = max(
-                min(_ENOUGH_CONTROLS, self._panel.n_entities / 2),
-                getattr(self._imputer, "n_factors", 0) + 3,
-            )
             has_factors = n_factors is not None and isinstance(self._imputer, FactorImputer)
-            donors = NEVER_TREATED if is_cce or (has_factors and controls >= enough) else UNTREATED
+            suffice = has_factors and self._has_controls(getattr(self._imputer, "n_factors", 0))
+            donors = NEVER_TREATED if is_cce or suffice else UNTREATED
         check_choice("donors", donors, (NEVER_TREATED, UNTREATED))
         if is_cce and donors == UNTREATED:
             raise PanelError('cce() averages the never-treated units; remove donors="untreated".')
@@ -152,7 +160,8 @@ class TreatmentEffects(PanelModel):
         ----------
         cov_type : {"placebo", "jackknife"}, optional
             The default takes placebos for an average over fewer than ten treated units, and the
-            jackknife over units for the others. Neither draws random numbers.
+            jackknife over units for the others. Neither draws random numbers. After matrix
+            completion the default also allows for the bias of the shrinkage.
         max_iter : int
             The limit on cycles of the search for the factors.
         """
@@ -172,13 +181,15 @@ class TreatmentEffects(PanelModel):
         max_iter = check_integer("max_iter", max_iter, 1)
         plan = ImputationPlan(self._imputer, self._effects, self._donors, self._average, max_iter)
         if not self._is_automatic:
-            results = treatment_results(self, impute(self._sample, plan), cov_type)
+            choice = CrossValidation(impute(self._sample, plan), None, ())
+        elif isinstance(self._imputer, NuclearImputer):
+            choice = choose_shrinkage(self._sample, plan)
         else:
-            if isinstance(self._imputer, NuclearImputer):
-                choice = choose_shrinkage(self._sample, plan)
-            else:
-                choice = choose_factor_count(self._sample, plan, self._criterion, self._max_factors)
-            results = treatment_results(self, choice.fit, cov_type, choice.table, choice.notes)
+            choice = choose_factor_count(self._sample, plan, self._criterion, self._max_factors)
+        fit = choice.fit
+        if isinstance(self._imputer, NuclearImputer) and cov_type is None:
+            fit = with_shrinkage_bias(fit, NEVER_TREATED if self._has_controls(0) else UNTREATED)
+        results = treatment_results(self, fit, cov_type, choice.table, choice.notes)
         self._deliver(results)
         self.exog_names = list(results.params.index)
         return results

@@ -28,6 +28,8 @@ from panelformula.treatment.sample import UNTREATED
 ATT = "ATT"
 #: Loadings fitted to fewer untreated periods than this extrapolate poorly.
 _FEW_PERIODS = 5
+#: A bias of two sampling errors makes up this share of the mean squared error.
+_MOSTLY_BIAS = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -237,6 +239,14 @@ def _covariance(fit: Imputation, cov_type: str | None, n_slopes: int) -> Covaria
             "held-out controls, scaled to each treated unit's noise; this method is our own."
         )
         notes.append(Note(text))
+    if fit.shrinkage_bias is not None:
+        label += ", plus the squared bias"
+        if np.vdot(fit.att_weights, fit.shrinkage_bias) ** 2 > _MOSTLY_BIAS * matrix[0, 0]:
+            text = (
+                "The bias of the shrinkage is more than twice the sampling error, as happens when "
+                'treated units load differently from the others. Use factors("auto") instead.'
+            )
+            notes.append(Note(text, InferenceWarning))
     if np.isnan(matrix[0, 0]):
         text = "The ATT has no standard error: too few controls are seen in the treated periods."
         notes.append(Note(text, InferenceWarning))
@@ -269,7 +279,7 @@ def _cautions(fit: Imputation) -> tuple[Note, ...]:
             "measured, so their standard errors are too small. Leave out those periods."
         )
         notes.append(Note(text, InferenceWarning))
-    if fit.common.penalty:
+    if fit.common.penalty and fit.shrinkage_bias is None:
         text = (
             "Matrix completion shrinks the counterfactual towards that of effects alone, and the "
             "interval does not allow for this bias. It is large if the treated units' loadings "

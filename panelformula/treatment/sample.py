@@ -49,10 +49,14 @@ class TreatedSample:
     def keep(self, cells: Booleans, reason: str) -> TreatedSample:
         """Restrict the sample to ``cells``, broadcast to (N, T)."""
         panel = self.panel.keep(cells, reason)
-        rows = self.panel.entities.get_indexer(panel.entities)
-        grid = np.ix_(rows, self.panel.time.labels.get_indexer(panel.time.labels))
-        treated = self.treated[grid] & panel.mask
-        return TreatedSample(panel, treated, self.event_time[grid], self.never_treated[rows])
+        grid = self.grid_of(panel)
+        treated, never_treated = self.treated[grid] & panel.mask, self.never_treated[grid[0][:, 0]]
+        return TreatedSample(panel, treated, self.event_time[grid], never_treated)
+
+    def grid_of(self, part: PanelData) -> tuple[Integers, ...]:
+        """Return the index that picks a smaller panel's cells out of this one's arrays."""
+        rows = self.panel.entities.get_indexer(part.entities)
+        return np.ix_(rows, self.panel.time.labels.get_indexer(part.time.labels))
 
 
 def read_treatment(variables: Variables, column: str) -> TreatedSample:

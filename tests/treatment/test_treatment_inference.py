@@ -105,6 +105,21 @@ def test_cross_validation_shrinks_strong_factors_little(draw):
     assert table["ATT"].iloc[0] == pytest.approx(fit(TWO_WAY, draw(noise=0.3)).params["ATT"])
 
 
+def test_matrix_completion_counts_its_distance_from_least_squares_as_bias(draw):
+    data = draw(noise=0.3)
+    # The treated units load heavily on a trend, so shrinking it leaves a gap that is no effect.
+    loadings = np.where(data["entity"] < 4, 4, np.cos(data["entity"]))
+    data["y"] += loadings * data["time"] / 3
+    clauses = f'{TWO_WAY} | factors("auto", method="nuclear", shrinkage=0.1)'
+    plain, rival = fit(clauses, data, cov_type="placebo"), fit(f'{TWO_WAY} | factors("auto")', data)
+    with pytest.warns(pfm.InferenceWarning, match="bias of the shrinkage"):
+        results = fit(clauses, data)
+    bias = plain.params["ATT"] - rival.params["ATT"]
+    assert results.bse["ATT"] ** 2 == pytest.approx(plain.bse["ATT"] ** 2 + bias**2)
+    truth = data.loc[data["d"] == 1, "effect"].mean()
+    assert results.conf_int().loc["ATT"].iloc[0] < truth < plain.conf_int().loc["ATT"].iloc[0]
+
+
 def test_pretrends_are_measured_in_periods_that_the_fit_has_not_seen(draw):
     data = draw(noise=0.05)
     is_early = (data["entity"] < 4) & (data["time"] - data["entity"]).between(9, 11)
