@@ -13,26 +13,9 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from speed import SLOPES, TERMS, make_panel
+from panels import TERMS, integrated, make_panel, returns, with_factors
 
 import panelformula as pfm
-
-
-def integrated(n, t):
-    data = make_panel(n, t, factors=1)
-    for name in ["y", *SLOPES]:
-        data[name] = data[name].to_numpy().reshape(n, t).cumsum(axis=1).ravel()
-    return data
-
-
-def returns(n, t):
-    data = make_panel(n, t, factors=1)
-    return data.assign(y=0.005 * data.y)
-
-
-def with_factors(n, t):
-    return make_panel(n, t, factors=2)
-
 
 FAMILIES = [
     ("fe(entity, time)", make_panel),

@@ -3,166 +3,47 @@
     python benchmarks/speed.py [WORD]
 
 Our time is the whole call, from formula and DataFrame to standard errors. Each figure is the
-best of several warm runs. A peer that is not installed is skipped by name.
+best of several warm runs. A peer that is not installed is skipped by name. WORD picks the jobs
+whose names contain it; "waits" picks the second table.
 """
 
 import importlib.metadata
 import importlib.util
-import json
 import os
 import platform
-import shutil
-import subprocess
 import sys
-import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
+from panels import (
+    SLOPES,
+    TERMS,
+    bai_panel,
+    integrated,
+    long_memory_series,
+    make_panel,
+    with_factors,
+)
+from peers import (
+    best_time,
+    in_r,
+    is_installed,
+    with_alternation,
+    with_linearmodels,
+    with_pyelw,
+    with_pyfixest,
+    with_sparse_solver,
+    with_statsmodels,
+)
 
 import panelformula as pfm
-
-TERMS = "y ~ x1 + x2 + x3"
-SLOPES = ["x1", "x2", "x3"]
-
-
-def make_panel(n, t, *, factors=0, missing=0.0, time_effects=False):
-    """Draw three regressors and a response; the true factors are kept as columns."""
-    rng = np.random.default_rng(0)
-    series, loadings = rng.standard_normal((factors, t)), rng.normal(1, 1, (n, factors))
-    common = loadings @ series
-    common += rng.standard_normal((n, 1)) * (not factors) + rng.standard_normal(t) * time_effects
-    x = 0.5 * common + rng.standard_normal((3, n, t))
-    y = x[0] + 0.5 * x[1] - x[2] + common + rng.standard_normal((n, t))
-    columns = {"unit": np.repeat(np.arange(n), t), "period": np.tile(np.arange(t), n)}
-    columns |= {name: grid.ravel() for name, grid in zip(["y", *SLOPES], [y, *x], strict=True)}
-    columns |= {f"f{j + 1}": np.tile(row, n) for j, row in enumerate(series)}
-    frame = pd.DataFrame(columns)
-    return frame[rng.random(n * t) >= missing].reset_index(drop=True) if missing else frame
-
-
-def bai_panel(n, t):
-    """Draw after Bai (2009): the regressors hold the loadings, the factors and their product."""
-    rng = np.random.default_rng(0)
-    loadings, series = rng.standard_normal((n, 2)), rng.standard_normal((2, t))
-    common = loadings @ series
-    x = 1 + common + loadings.sum(axis=1, keepdims=True) + series.sum(axis=0)
-    x = x + rng.standard_normal((3, n, t))
-    y = x[0] + 0.5 * x[1] - x[2] + common + 2 * rng.standard_normal((n, t))
-    return make_panel(n, t).assign(y=y.ravel(), **dict(zip(SLOPES, x.reshape(3, -1), strict=True)))
-
-
-def best_time(call, budget=3.0):
-    """Return the least time of warm runs (at least two, for about ``budget`` s) and the answer."""
-    answer, times = call(), []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 200):
-        started = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - started)
-    return min(times), np.asarray(answer, dtype=float)
 
 
 def fit(clauses, data, terms=TERMS, **options):
     results = pfm.panel(f"{terms} | {clauses}", data, "unit", "period").fit(**options)
     return results, np.concatenate([results.params[SLOPES], results.bse[SLOPES]])
-
-
-def in_r(data, setup, call, runs=3):
-    """Time an R expression on the data, after ``setup`` and one untimed run."""
-    script = f"""
-        suppressMessages({{library(plm); library(quantreg); library(Matrix)}})
-        d <- read.csv(commandArgs(TRUE)[1]); {setup}
-        run <- function() {{ {call} }}
-        answer <- run()
-        seconds <- min(replicate({runs}, system.time(run())[["elapsed"]]))
-        cat("[", paste(sprintf("%.15g", c(seconds, answer)), collapse = ","), "]")
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(Path(folder, "data.csv"), index=False)
-        Path(folder, "job.R").write_text(script)
-        output = subprocess.check_output(["Rscript", "job.R", "data.csv"], cwd=folder, text=True)
-    seconds, *answer = json.loads(output)
-    return seconds, np.array(answer)
-
-
-def is_installed(peer):
-    if peer in ("plm", "quantreg"):
-        probe = ["Rscript", "-e", "library(plm); library(quantreg)"]
-        return (
-            shutil.which("Rscript") and subprocess.run(probe, capture_output=True).returncode == 0
-        )
-    return importlib.util.find_spec(peer) is not None
-
-
-def with_pyfixest(data):
-    import pyfixest
-
-    def call():
-        factors = pyfixest.ssc(k_adj=False, G_adj=False)
-        model = pyfixest.feols(f"{TERMS} | unit + period", data, vcov={"CRV1": "unit"}, ssc=factors)
-        return np.concatenate([model.coef(), model.se()])
-
-    return best_time(call)
-
-
-def with_linearmodels(data):
-    from linearmodels import PanelOLS
-
-    def call():
-        indexed = data.set_index(["unit", "period"])
-        model = PanelOLS.from_formula(f"{TERMS} + EntityEffects + TimeEffects", indexed)
-        plain = {"debiased": False, "auto_df": False, "count_effects": False}
-        results = model.fit(cov_type="clustered", cluster_entity=True, **plain)
-        return np.concatenate([results.params, results.std_errors])
-
-    return best_time(call)
-
-
-def with_statsmodels(data):
-    import statsmodels.formula.api as smf
-
-    return best_time(lambda: smf.quantreg(f"{TERMS} + C(unit)", data).fit(0.5).params[SLOPES])
-
-
-def with_sparse_solver(data, columns):
-    """Time quantreg's solver alone, on a design with unit coefficients on ``columns``."""
-    setup = f"""
-        units <- sparse.model.matrix(~ factor(unit) - 1, d)
-        blocks <- lapply(list({columns}), function(f) units * f)
-        slopes <- Matrix(as.matrix(d[c("x1", "x2", "x3")]), sparse = TRUE)
-        x <- do.call(cbind, c(list(slopes), blocks))
-        x <- as(x, "RsparseMatrix")
-        x <- new("matrix.csr", ra = x@x, ja = x@j + 1L, ia = x@p + 1L, dimension = x@Dim)
-    """
-    return in_r(data, setup, "rq.fit.sfn(x, d$y, 0.5, control = list(tmpmax = 1e6))$coef[1:3]")
-
-
-def with_alternation(data):
-    """Bai's (2009) iteration from least squares: a full SVD, then slopes given the factors."""
-    n = data.unit.nunique()
-    y, x = data.y.to_numpy().reshape(n, -1), data[SLOPES].to_numpy().T.reshape(3, n, -1).copy()
-
-    def call():
-        slopes = np.linalg.lstsq(x.reshape(3, -1).T, y.ravel())[0]
-        while True:
-            factors = np.linalg.svd(y - np.tensordot(slopes, x, 1), full_matrices=False)[2][:2]
-            net = (x - x @ factors.T @ factors).reshape(3, -1)
-            previous, slopes = slopes, np.linalg.solve(net @ net.T, net @ y.ravel())
-            if np.abs(slopes - previous).max() < 1e-9:
-                return slopes
-
-    return best_time(call)
-
-
-def with_pyelw(frame):
-    from pyelw import LW
-
-    columns = frame.to_numpy().T.copy()
-    return best_time(lambda: [LW().fit(column, m=56).d_hat_ for column in columns])
 
 
 @dataclass(frozen=True)
@@ -191,10 +72,6 @@ def two_factors(data):
 
 def panel_with(**options):
     return lambda n, t: make_panel(n, t, **options)
-
-
-def long_memory_series(n, t):
-    return pfm.fracdiff(pd.DataFrame(np.random.default_rng(0).standard_normal((t, n))), -0.3)
 
 
 PANEL_DATA = 'p <- pdata.frame(d, c("unit", "period"))'
@@ -296,6 +173,76 @@ JOBS = [
 ]
 
 
+GROWTH = "diff(log(rgdpna)) ~ lag(diff(log(rgdpna)))"
+STATIC_GROWTH = "diff(log(rgdpna)) ~ lag(csh_i) + diff(log(pop))"
+HEADLINE = f"{GROWTH} | fe(entity) | factors(2) | quantile(0.1, 0.3, 0.5, 0.7, 0.9)"
+
+
+def simulated(clauses, draw):
+    data = draw(1000, 200)
+    return lambda: fit(clauses, data)[1]
+
+
+def on_pwt(formula, **options):
+    data = pfm.datasets.load("pwt")
+    return lambda: pfm.panel(formula, data).fit(**options).bse
+
+
+def diagnosis():
+    model = pfm.panel(f"{STATIC_GROWTH} | fe(entity, time)", pfm.datasets.load("pwt"))
+    return lambda: len(str(model.fit().diagnose()))
+
+
+#: Jobs that users wait for: the name, the most time in yardsticks, and what makes the call.
+WAITS = [
+    (
+        "FE quantile, 1,000 × 200",
+        1 / 15,
+        lambda: simulated("fe(entity) | quantile(0.5)", make_panel),
+    ),
+    (
+        "`factors(2)` and `quantile(0.5)`, 1,000 × 200",
+        1 / 3,
+        lambda: simulated("factors(2) | quantile(0.5)", with_factors),
+    ),
+    ("`long_memory()`, 1,000 × 200", 1 / 2, lambda: simulated("long_memory()", integrated)),
+    (
+        '`factors("auto")` on pwt, dynamic',
+        1.2,
+        lambda: on_pwt(f'{GROWTH} | fe(entity) | factors("auto")'),
+    ),
+    ('`factors("auto")` on pwt, static', 1.2, lambda: on_pwt(f'{STATIC_GROWTH} | factors("auto")')),
+    ("`diagnose()` after two-way FE on pwt", 1.2, diagnosis),
+    (
+        "The README's five quantiles on pwt, bootstrapped",
+        20,
+        lambda: on_pwt(HEADLINE, cov_type="bootstrap"),
+    ),
+    (
+        "`penalty=1` on pwt, with its bootstrap",
+        10,
+        lambda: on_pwt(f"{GROWTH} | fe(entity) | quantile(0.5, penalty=1)"),
+    ),
+]
+
+
+def in_yardsticks(ratio):
+    return f"Q / {1 / ratio:.3g}" if ratio < 1 else f"{ratio:.3g} Q"
+
+
+def time_waits(word):
+    """Print the times of the `WAITS` as ratios to Q, the time of quantreg's sparse solver."""
+    waits = [wait for wait in WAITS if word in wait[0] or word == "waits"]
+    if not waits or not is_installed("quantreg"):
+        return
+    yardstick, _ = with_sparse_solver(make_panel(1000, 200), "1")
+    print(f"\nQ = {yardstick:.2f} s\n\n| Job | Seconds | Time | Target |\n|---|--:|--:|--:|")
+    for name, target, make_call in waits:
+        seconds, _ = best_time(make_call())
+        ratios = f"{in_yardsticks(seconds / yardstick)} | {in_yardsticks(target)}"
+        print(f"| {name} | {seconds:.3f} | {ratios} |", flush=True)
+
+
 def describe_machine():
     packages = ["numpy", "scipy", "pandas", "statsmodels", "pyfixest", "linearmodels", "pyelw"]
     versions = [f"{p} {importlib.metadata.version(p)}" for p in packages if is_installed(p)]
@@ -329,6 +276,7 @@ def main():
             f"| {gap:.0e}{'' if gap <= job.tolerance else ' DISAGREES'} |",
             flush=True,
         )
+    time_waits(word)
     produc = pfm.datasets.load("produc")
     formula = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp | fe(entity, time)"
     seconds, _ = best_time(lambda: pfm.panel(formula, produc, "state", "year").fit().bse, 1)
