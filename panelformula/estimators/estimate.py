@@ -142,6 +142,11 @@ class Estimate:
     notes: tuple[Note, ...] = ()
 
     @property
+    def refit_panel(self) -> PanelData:
+        """The sample with all that a refit needs, which may be more than the regressors."""
+        return self.panel
+
+    @property
     def df_resid(self) -> int:
         """Observations less estimated parameters."""
         return self.panel.nobs - len(self.params) - self.n_absorbed

@@ -55,6 +55,18 @@ def within(panel: PanelData, effects: Effects, reserve: int = 0) -> Within:
 
     Each unit and period must have ``reserve`` observations to spare, for factors.
     """
+    panel, counted = usable_sample(panel, effects, reserve)
+    projection = effects.remove([panel.y, *panel.x], panel)
+    kept, notes = screen_terms(panel, projection.resid[1:])
+    if not kept.all():
+        projection = projection.take(np.append(True, kept))
+    return Within(panel.keep_terms(kept), projection, counted + notes)
+
+
+def usable_sample(
+    panel: PanelData, effects: Effects, reserve: int = 0
+) -> tuple[PanelData, tuple[Note, ...]]:
+    """Leave out the cells that the effects and ``reserve`` factors would fit exactly."""
     if effects:
         panel = panel.without_intercept()
     per_unit = effects.count_per_unit(panel) + reserve
@@ -69,11 +81,7 @@ def within(panel: PanelData, effects: Effects, reserve: int = 0) -> Within:
             "count of clusters; as in plm, they count as observations."
         )
         counted = (Note(text),)
-    projection = effects.remove([panel.y, *panel.x], panel)
-    kept, notes = screen_terms(panel, projection.resid[1:])
-    if not kept.all():
-        projection = projection.take(np.append(True, kept))
-    return Within(panel.keep_terms(kept), projection, counted + notes)
+    return panel, counted
 
 
 def fit_pooled(panel: PanelData, effects: Effects) -> Estimate:
@@ -165,8 +173,12 @@ def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
         panel, left_out = keep_identified(net.panel, fits.identified)
         notes += net.notes + left_out
         if not left_out:
-            break
+            return average_units(replace(net, notes=notes), effects, fits)
 
+
+def average_units(net: Within, effects: Effects, fits: UnitFits) -> Estimate:
+    """Return the mean group of the units' own fits to the net variables, all of them identified."""
+    panel = net.panel
     weights = np.column_stack([np.ones(panel.n_entities), -fits.params])
     unit_coefs = np.einsum("nk,knm->nm", weights, net.projection.unit_coefs)
     plain = effects.without_groups()
@@ -190,7 +202,7 @@ def fit_mean_group(panel: PanelData, effects: Effects) -> Estimate:
         unit_params=fits.params,
         unit_cov=fits.cov,
         mean_group=True,
-        notes=notes,
+        notes=net.notes,
     )
 
 

@@ -52,7 +52,7 @@ def halves(estimate: Estimate, seed: int = 0) -> list[PanelData]:
     Factors need every unit in the same periods, so there the cut is at one date. An odd
     observation goes to the first half.
     """
-    panel = estimate.panel
+    panel = estimate.refit_panel
     if estimate.shocks == "factors":
         counts = panel.mask.sum(axis=0)
         early = np.broadcast_to(np.cumsum(counts) - counts < panel.nobs / 2, panel.mask.shape)
