@@ -44,6 +44,9 @@ class Terms:
     response: Expression
     regressors: tuple[tuple[Expression, ...], ...]  # the intercept is the empty product
     nestings: tuple[Nesting, ...] = ()
+    #: From ``[d ~ z]``: those of the regressors that are endogenous, and the excluded instruments.
+    endogenous: tuple[tuple[Expression, ...], ...] = ()
+    instruments: tuple[tuple[Expression, ...], ...] = ()
 
     def __post_init__(self) -> None:
         for part in self.expressions:
@@ -55,8 +58,9 @@ class Terms:
 
     @property
     def expressions(self) -> list[Expression]:
-        """The regressors' distinct expressions."""
-        return list(dict.fromkeys(part for term in self.regressors for part in term))
+        """The distinct expressions of the regressors, and then of the instruments."""
+        products = (*self.regressors, *self.instruments)
+        return list(dict.fromkeys(part for term in products for part in term))
 
     @classmethod
     def from_columns(cls, response: str, regressors: Sequence[str], intercept: bool) -> Terms:
