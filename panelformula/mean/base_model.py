@@ -19,11 +19,14 @@ from panelformula.mean.results import LeastSquaresResults
 from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.results.model import Endog, Exog, PanelModel
 
+_MEAN_GROUP_COV_TYPES = ("nonparametric", "bootstrap", "jackknife")
+
 
 class MeanModel(PanelModel):
     """A mean regression; subclasses supply its estimator."""
 
     _pooled_default = "clustered"
+    _pooled_cov_types: tuple[str, ...] = COV_TYPES
 
     def __init__(
         self, endog: Endog, exog: Exog, effects: Effects, mean_group: bool, **data_options: Any
@@ -81,7 +84,7 @@ class MeanModel(PanelModel):
                 cov_type, small_sample=small_sample, cluster=cluster, bandwidth=bandwidth,
                 replications=replications, seed=seed, n_jobs=n_jobs, max_iter=max_iter,
             )  # fmt: skip
-        allowed = ("nonparametric", "bootstrap", "jackknife") if self._mean_group else COV_TYPES
+        allowed = _MEAN_GROUP_COV_TYPES if self._mean_group else self._pooled_cov_types
         default = "nonparametric" if self._mean_group else self._pooled_default
         options = CovarianceOptions(
             cov_type or ("clustered" if cluster and not self._mean_group else default),
@@ -90,8 +93,16 @@ class MeanModel(PanelModel):
         estimate, estimator, choice = self._first_fit(check_integer("max_iter", max_iter, 1))
         if choice is not None:
             estimate = replace(estimate, notes=choice.notes + estimate.notes)
+        return self._deliver(self._results(estimate, estimator, choice, options))
+
+    def _results(
+        self,
+        estimate: Estimate,
+        estimator: Estimator,
+        choice: FactorChoice | None,
+        options: CovarianceOptions,
+    ) -> LeastSquaresResults:
+        """Give an estimate its covariance."""
         covariance = estimate_covariance(estimate, options, estimator, self._panel)
         covariance = with_bias_notes(covariance, estimate)
-        return self._deliver(
-            LeastSquaresResults(self, estimate, covariance, _estimator=estimator, _choice=choice)
-        )
+        return LeastSquaresResults(self, estimate, covariance, _estimator=estimator, _choice=choice)
