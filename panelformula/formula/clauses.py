@@ -28,7 +28,7 @@ GRAMMAR = {
     "factors": Signature(
         "factors(2)", "n_factors", options=("method", "criterion", "max_factors", "shrinkage")
     ),
-    "cce": Signature("cce()", options=("lags", "balance")),
+    "cce": Signature("cce()", options=("averages", "lags", "sample", "balance")),
     "mean_group": Signature("mean_group()"),
     "quantile": Signature(
         "quantile(0.5)",
