@@ -28,6 +28,7 @@ from panelformula.estimators.least_squares import (
     within,
 )
 from panelformula.estimators.robust_factors import fit_robust
+from panelformula.estimators.robust_start import RobustStart
 from panelformula.estimators.screening import centre, require_freedom
 from panelformula.numerics.arrays import combine, cross_products, invert_gram
 
@@ -38,13 +39,15 @@ def fit_interactive(
     n_factors: int,
     max_iter: int = MAX_ITER,
     robust: bool = False,
+    start: RobustStart | None = None,
 ) -> Estimate:
     """Minimise Σ (y − x'β − effects − λ_i'f_t)² over the observed cells.
 
-    With ``robust``, the factors are not part of that minimum but come from `fit_robust`.
+    With ``robust``, the factors are not part of that minimum but come from `fit_robust`,
+    which takes ``start``.
     """
     if robust and n_factors:
-        return fit_robust(panel, effects, n_factors, max_iter)[0]
+        return fit_robust(panel, effects, n_factors, max_iter, start)[0]
     check_factor_count(panel, effects, n_factors)
     net = within(panel, effects, reserve=n_factors)
     return estimate_at(net, effects, FactorProblem(net, effects).solve(n_factors, max_iter))
@@ -99,9 +102,11 @@ def _failure_note(exposure: float) -> Note:
     return Note(text, ConvergenceWarning)
 
 
-def fit_untransformed(panel: PanelData, n_factors: int, robust: bool = False) -> Estimate:
+def fit_untransformed(
+    panel: PanelData, n_factors: int, robust: bool = False, start: RobustStart | None = None
+) -> Estimate:
     """Fit factors with no intercept or effects, as Kapetanios, Serlenga and Shin (2023) do."""
-    return fit_interactive(panel.without_intercept(), Effects(), n_factors, robust=robust)
+    return fit_interactive(panel.without_intercept(), Effects(), n_factors, MAX_ITER, robust, start)
 
 
 def fit_interactive_mean_group(
@@ -110,9 +115,11 @@ def fit_interactive_mean_group(
     n_factors: int,
     max_iter: int = MAX_ITER,
     robust: bool = False,
+    start: RobustStart | None = None,
 ) -> Estimate:
     """Fit the pooled model for its factors, and then the `mean_group_given` them."""
-    pooled = fit_interactive(panel, pooled_effects(panel, effects), n_factors, max_iter, robust)
+    shared = pooled_effects(panel, effects)
+    pooled = fit_interactive(panel, shared, n_factors, max_iter, robust, start)
     return mean_group_given(pooled, panel, effects)
 
 

@@ -19,6 +19,7 @@ from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.group_classes import with_centred_classes
 from panelformula.estimators.least_squares import Within, within
+from panelformula.estimators.robust_start import RobustEstimate, RobustStart, unit_signatures
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
 from panelformula.numerics.components import normalise_factors, principal_components
@@ -28,6 +29,8 @@ from panelformula.numerics.projection import orthonormalise, project
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 2e-3
 #: The search also starts with the intercept this many residual deviations up and down.
 _INTERCEPT_SHIFT = 2
+#: A refit's error is then under a hundredth of its distance from the full fit.
+_REFIT_TOLERANCE = 1e-4
 
 
 class RobustProblem:
@@ -50,6 +53,7 @@ class RobustProblem:
         variances = np.einsum("nt,nt->n", resid, resid) / net.panel.unit_counts
         scale = np.sqrt(max(np.median(variances), 1e-6 * variances.mean()))
         self.y, self._least_squares, self._scale = resid / scale, least_squares, scale
+        self._time_effects = net.projection.period_coefs
         self._starts = [np.zeros(len(self.x))]
         if INTERCEPT in net.panel.names:
             shift = _INTERCEPT_SHIFT * self.x.sum(axis=(1, 2))
@@ -61,13 +65,51 @@ class RobustProblem:
         self, n_factors: int, max_iter: int = MAX_ITER, rough: bool = False
     ) -> tuple[LikelihoodFit, bool]:
         """Return the fit, to two or three digits if ``rough``, and whether it converged."""
-        likelihood = FactorLikelihood(
-            self.y, self.x, self.panel.mask, self.series, self.effects.time, n_factors
-        )
+        likelihood = self._likelihood(n_factors)
         starts = self._starts[:1] if rough else self._starts
         if n_factors and self.panel.without_intercept().terms:
             starts = [*starts, self._defactored_slopes(n_factors)]
         return likelihood.maximise(starts, max_iter, _ROUGH_TOLERANCE if rough else _TOLERANCE)
+
+    def resume(
+        self, start: RobustStart, n_factors: int, max_iter: int
+    ) -> tuple[LikelihoodFit, bool]:
+        """Return the maximum next to ``start``; search afresh if it lacks this panel's units."""
+        places = start.locate(self.panel)
+        if places is None:
+            return self.solve(n_factors, max_iter)
+        rows, columns = places
+        slopes = np.array([start.slopes.get(name, 0.0) for name in self.panel.names])
+        parts = (
+            (start.period_coefs[columns] - self._removed(slopes, n_factors)) / self._scale,
+            start.mean_loading,
+            start.variances[rows] / self._scale**2,
+            start.cells[rows][:, columns],
+        )
+        return self._likelihood(n_factors).resume(parts, max_iter, _REFIT_TOLERANCE)
+
+    def start_at(self, fit: LikelihoodFit) -> RobustStart:
+        """Return a fit in the form that `resume` takes."""
+        panel, slopes = self.panel, self.slopes(fit.coefficients)
+        return RobustStart(
+            unit_signatures(panel),
+            panel.time.positions,
+            dict(zip(panel.names, slopes.tolist(), strict=True)),
+            self._scale * fit.period_coefs + self._removed(slopes, len(fit.mean_loading)),
+            fit.mean_loading,
+            self._scale**2 * fit.variances,
+            np.where(panel.mask, fit.weights * fit.variances[:, None], 1),
+        )
+
+    def _removed(self, slopes: Floats, n_factors: int) -> Floats:
+        """Return the time effects that least squares took out of y − x'β, beside r zero columns."""
+        effects = np.tensordot(np.append(1, -slopes), self._time_effects, axes=1)
+        return np.pad(effects, ((0, 0), (0, n_factors)))
+
+    def _likelihood(self, n_factors: int) -> FactorLikelihood:
+        return FactorLikelihood(
+            self.y, self.x, self.panel.mask, self.series, self.effects.time, n_factors
+        )
 
     def slopes(self, coefficients: Floats) -> Floats:
         """Return the slopes that the likelihood's coefficients stand for, in the data's units."""
@@ -92,18 +134,26 @@ class RobustProblem:
 
 
 def fit_robust(
-    panel: PanelData, effects: Effects, n_factors: int, max_iter: int = MAX_ITER
+    panel: PanelData,
+    effects: Effects,
+    n_factors: int,
+    max_iter: int = MAX_ITER,
+    start: RobustStart | None = None,
 ) -> tuple[Estimate, FactorNoise]:
     """Find the factors by the robust likelihood, then slopes and loadings by least squares.
 
     The likelihood's own slopes are not used: its shrunk loadings leave part of the factors in
     the error, and its weights would change the estimand. Also returns the first step's errors,
-    for any other second step. The user's weights enter the least squares only.
+    for any other second step. The user's weights enter the least squares only. A fit to a
+    resample of the units is several times as fast from the ``start`` of the full fit.
     """
     check_factor_count(panel, effects, n_factors)
     net = within(panel, effects, reserve=n_factors)
     panel, problem = net.panel, RobustProblem(net, effects)
-    likelihood, converged = problem.solve(n_factors, max_iter)
+    if start is None:
+        likelihood, converged = problem.solve(n_factors, max_iter)
+    else:
+        likelihood, converged = problem.resume(start, n_factors, max_iter)
     factors, noise = _first_step(problem, likelihood)
 
     x, back = centre(panel, net.x)
@@ -127,7 +177,7 @@ def fit_robust(
     if not converged:
         text = f"The robust factors did not converge in {max_iter} iterations; raise max_iter."
         notes += (Note(text, ConvergenceWarning),)
-    estimate = Estimate(
+    estimate = RobustEstimate(
         panel=panel,
         names=panel.names,
         params=params,
@@ -138,6 +188,7 @@ def fit_robust(
         shocks="factors",
         robust_factors=True,
         converged=converged,
+        start=problem.start_at(likelihood),
     )
     if panel.weights is None:  # with weights, the two slopes differ by design
         notes += _disagreement_notes(estimate, problem, likelihood)

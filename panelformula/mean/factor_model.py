@@ -18,6 +18,7 @@ from panelformula.estimators.interactive import (
     mean_group_given,
     pooled_effects,
 )
+from panelformula.estimators.robust_start import start_of
 from panelformula.mean.base_model import MeanModel
 from panelformula.numerics.arguments import check_choice
 from panelformula.results.model import Endog, Exog
@@ -104,6 +105,7 @@ class InteractiveEffects(MeanModel):
             n_factors=count,
             max_iter=max_iter,
             robust=estimate.robust_factors,
+            start=start_of(estimate),
         )
         if self._mean_group:
             estimate = mean_group_given(estimate, panel, self._effects)

@@ -17,6 +17,7 @@ from panelformula.estimators.factor_count import check_factor_options, choose_fa
 from panelformula.estimators.factor_method import fit_factors
 from panelformula.estimators.interactive import fit_interactive, fit_untransformed
 from panelformula.estimators.least_squares import fit_pooled
+from panelformula.estimators.robust_start import start_of
 from panelformula.inference.covariance import estimate_covariance
 from panelformula.mean import hausman
 from panelformula.mean.analytical_bias import correct_analytically, default_feedback_lags
@@ -150,7 +151,8 @@ def _with_factors(
     estimate = fit_factors(panel, effects, count).estimate
     announce(estimate.notes)
     fit = functools.partial(fit_interactive, effects=effects) if nested else fit_untransformed
-    return estimate, functools.partial(fit, n_factors=count, robust=estimate.robust_factors)
+    robust, start = estimate.robust_factors, start_of(estimate)
+    return estimate, functools.partial(fit, n_factors=count, robust=robust, start=start)
 
 
 def _refitted(results: Results, estimate: Estimate, estimator: Estimator, title: str) -> Results:

@@ -105,6 +105,12 @@ class FactorLikelihood:
             best = best if best.is_at_least(fit) else fit
         return accelerate(self._round, best, tolerance, max_cycles)
 
+    def resume(
+        self, parts: tuple[Floats, Floats, Floats, Floats], max_cycles: int, tolerance: float
+    ) -> tuple[LikelihoodFit, bool]:
+        """Go on from given period coefficients, mean loading, variances and cells' weights."""
+        return accelerate(self._round, self._round(self._pack(*parts)), tolerance, max_cycles)
+
     def _start(self, coefficients: Floats) -> LikelihoodFit:
         """Begin at the principal components of the standardised and clipped residuals."""
         resid = self.y - combine(self.x, coefficients)
