@@ -237,7 +237,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
             'lags with t_test(). How long shocks last is params["memory"].'
         )
 
-    def test_cointegration(self, method: str | None = None) -> HypothesisTest:
+    def test_cointegration(self, method: str | None = None) -> HypothesisTest:  # type: ignore[override]
         """Test in each unit of a system whether the error is less persistent than the regressor.
 
         The statistic is t_i = (ϑ̂_i − d̂_i)/se(ϑ̂_i − d̂_i), one-sided (Ergemen 2015, chapter 2).
@@ -269,7 +269,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
             warn(AR_CAVEAT, InferenceWarning)
         return memory_gap_test(self._estimate)
 
-    def test_serial_correlation(self) -> HypothesisTest:
+    def test_serial_correlation(self) -> HypothesisTest:  # type: ignore[override]
         """Test whether the errors need one more autoregressive lag, for want of which δ is biased.
 
         The statistic is the t ratio, across units, of the restricted likelihood's scores for
