@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ class Term:
     base: str  # the same without differences, or just the same if they cannot be taken out
     lag: int = 0  # the lag that ``variable`` leaves out
     predetermined: bool = False  # built from lags of the response
+    #: An excluded instrument is a column of the panel too, but has no coefficient.
+    role: Literal["exogenous", "endogenous", "instrument"] = "exogenous"
 
     @classmethod
     def plain(cls, name: str) -> Term:
@@ -200,6 +203,10 @@ class PanelData:
     def without_intercept(self) -> PanelData:
         """Remove the intercept, if there is one."""
         return self.keep_terms(np.array([name != INTERCEPT for name in self.names], dtype=bool))
+
+    def without_instruments(self) -> PanelData:
+        """Remove the excluded instruments, if there are any."""
+        return self.keep_terms(np.array([term.role != "instrument" for term in self.terms], bool))
 
     def canonical_order(self) -> Integers:
         """Order the units by their data, not their labels, whatever the units of measurement.

@@ -105,6 +105,18 @@ class Design:
         added = {name: take_column(frame, name) for term in groups for name in term.columns}
         return replace(self, columns={**added, **self.columns}, groups=groups)
 
+    def without_instruments(self) -> Design:
+        """Return the design of the regressors alone, on the rows that have the instruments too."""
+        if not self.terms.instruments:
+            return self
+        terms = replace(self.terms, instruments=())
+        expressions = [terms.response, *terms.expressions]
+        used, _ = resolve_names(expressions, self.columns, self.borrowed, len(self.entity))
+        used += [*self.extras, *(name for term in self.groups for name in term.columns)]
+        selection = replace(self.selection or Selection(), subset=self._learn().complete)
+        columns = {name: column for name, column in self.columns.items() if name in used}
+        return replace(self, terms=terms, columns=columns, selection=selection)
+
     def response_by_row(self) -> Floats:
         """Evaluate the response alone, for each row of the data."""
         return np.asarray(self._learn().values[self.terms.response])
@@ -140,6 +152,8 @@ class Design:
         then share a cell if no term is a lag or lead; the entity has several lines in the grid.
         Summaries such as ``x.mean()`` keep their old values, and an infinite term is missing.
         """
+        if self.terms.instruments:  # new rows need none
+            return self.without_instruments().extend(frame, repeats=repeats)
         old, response = self._learn(), self.terms.response
         rows, sources = self._join(frame, old, repeats)
 
