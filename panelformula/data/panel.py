@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from panelformula.data.averaged import AveragedVariables
 from panelformula.data.groups import Grouping
 from panelformula.data.lag_polynomial import Base, LagPolynomial
 from panelformula.data.time_axis import TimeAxis
@@ -65,6 +66,8 @@ class PanelData:
     weights: Floats | None = None
     #: The groups that have effects or are clusters, by name.
     groups: Mapping[str, Grouping] = field(default_factory=dict)
+    #: The variables that ``cce(averages=...)`` or ``cce(sample="all")`` asks for.
+    averaged: AveragedVariables | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -169,6 +172,7 @@ class PanelData:
             common=None if self.common is None else self.common.iloc[columns],
             weights=None if self.weights is None else take(self.weights),
             groups={name: group.take(rows, columns) for name, group in self.groups.items()},
+            averaged=None if self.averaged is None else self.averaged.take(rows),
         )
 
     def keep(self, cells: Booleans, reason: str) -> PanelData:
