@@ -1,4 +1,4 @@
-"""The one parallel map, behind simulations, the bootstrap and permutations."""
+"""The one parallel map, behind simulations, the bootstrap, permutations and backtests."""
 
 from __future__ import annotations
 
@@ -60,17 +60,29 @@ def parallel_map(
     workers. ``n_jobs=None`` follows ``joblib.parallel_config``. An interrupt returns the
     replications that have finished, in order; callers see it from the list's length.
     """
+    seeded = functools.partial(_with_stream, task, check_integer("seed", seed))
+    return indexed_map(seeded, count, n_jobs=n_jobs, label=label, catch=catch)
+
+
+def indexed_map(
+    task: Callable[[int], Value],
+    count: int,
+    *,
+    n_jobs: int | None,
+    label: str,
+    catch: tuple[type[Exception], ...],
+) -> list[Replication[Value]]:
+    """Call ``task`` with 0, 1, ..., ``count`` − 1, in the way of `parallel_map`."""
     from joblib import effective_n_jobs
     from tqdm import tqdm
 
-    check_integer("seed", seed)
     if n_jobs not in (None, -1):
         check_integer("n_jobs, unless -1 for all cores,", n_jobs, minimum=1)
     nested = _inside_replication.get()
     workers = 1 if nested else effective_n_jobs(n_jobs)
     size = 1 if workers == 1 else math.ceil(count / (workers * _BATCHES_PER_WORKER))
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    run = functools.partial(_run_batch, task, seed, catch)
+    run = functools.partial(_run_batch, task, catch)
 
     finished: list[Replication[Value]] = []
     hidden = nested or not (_is_terminal() or "ipykernel" in sys.modules)
@@ -133,20 +145,20 @@ def _unpack(packed: bytes, batch: range) -> Any:
     return pickle.loads(packed)(batch)
 
 
+def _with_stream(task: Callable[[np.random.Generator], Value], seed: int, index: int) -> Value:
+    return task(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,))))
+
+
 def _run_batch(
-    task: Callable[[np.random.Generator], Value],
-    seed: int,
-    catch: tuple[type[Exception], ...],
-    indices: range,
+    task: Callable[[int], Value], catch: tuple[type[Exception], ...], indices: range
 ) -> list[Replication[Value]]:
     outcomes = []
     with _holding(_inside_replication, True), single_thread():
         for index in indices:
-            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
             value, error = None, None
             with listen() as heard:
                 try:
-                    value = task(rng)
+                    value = task(index)
                 except catch as failure:
                     error = f"{type(failure).__name__}: {failure}"
             outcomes.append(Replication(index, value, error, tuple(dict.fromkeys(heard))))
