@@ -69,7 +69,7 @@ def read_time_axis(
     ``rows`` holds each row's entity and label, as codes. With it, entities whose dates differ
     within a month, quarter or year share that period.
     """
-    step = None if freq is None else _parse_freq(freq)
+    step = None if freq is None else parse_freq(freq)
     size, unit, is_literal = step or (1, None, False)
     unit = ISO_WEEK if is_literal and unit == "W" else unit
     values = read_labels(labels, unit, size)
@@ -109,7 +109,8 @@ def read_time_axis(
     return TimeAxis(shown.rename(labels.name), distinct, step.words, resolved), periods
 
 
-def _parse_freq(freq: Any) -> Step:
+def parse_freq(freq: Any) -> Step:
+    """Read ``freq=``, or `TimeAxis.freq`, as a size and a unit."""
     is_number = isinstance(freq, int | float | np.integer | np.floating)
     if is_number and freq is not True and 0 < freq < 2**62:
         return Step(int(freq) if freq == int(freq) else float(freq), "")

@@ -94,6 +94,21 @@ def predict_cells(
     return np.where(missing, np.nan, values), tuple(notes)
 
 
+def point_to_forecast(
+    notes: tuple[Note, ...],
+    estimate: Estimate,
+    variables: Variables,
+    cells: Integers,
+    values: Floats,
+) -> tuple[Note, ...]:
+    """Add to the last note of `predict_cells` what to do, if it lost a period after the sample."""
+    positions = variables.index.time.positions[cells % variables.index.shape[1]]
+    if not (np.isnan(values) & (positions > estimate.panel.time.positions[-1])).any():
+        return notes
+    advice = " For periods after the sample use forecast(h), which allows for the shocks to come."
+    return (*notes[:-1], replace(notes[-1], text=notes[-1].text + advice))
+
+
 def place_rows(
     estimate: Estimate, variables: Variables, cells: Integers, data: PanelData
 ) -> tuple[NewRows, Floats]:

@@ -9,12 +9,14 @@ import numpy as np
 
 from panelformula.errors import PanelError
 from panelformula.estimators.estimate import Estimate, Note
+from panelformula.forecasting.direct import Forecaster
 from panelformula.inference.covariance import Covariance
 from panelformula.inference.iterated import ITERATED, choose_correction
 from panelformula.inference.jackknife import jackknife_name
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.cautions import corrected_tail_notes
 from panelformula.quantile.estimator import QuantileEstimator
+from panelformula.quantile.forecasts import forecaster_from_fits
 from panelformula.quantile.inference import corrected_quantiles
 from panelformula.quantile.solver import check_loss
 from panelformula.results.diagnosed import ResidualTests
@@ -111,6 +113,12 @@ class QuantileResults(ResidualTests, RegressionResults):
         name = method if method == ITERATED else jackknife_name(estimate)
         estimate = replace(estimate, notes=estimate.notes + corrected_tail_notes(estimate))
         return self._after_correction(name, estimate, covariance)
+
+    def _forecaster(self, *others: QuantileResults) -> Forecaster:
+        """Return the forecaster of this quantile, and of any higher ones of the same fit."""
+        fits = [fit._original for fit in (self, *others)]
+        has_own_factors = getattr(self.model, "_method", None) == "quantile"
+        return forecaster_from_fits(self.model._panel, self._family, fits, has_own_factors)
 
     def _model_facts(self) -> dict[str, Any]:
         """Return the lines that every quantile of the fit shares."""

@@ -14,6 +14,7 @@ from panelformula.data.columns import as_frame
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import PanelError
+from panelformula.forecasting.path import forecast_path
 from panelformula.formula.term_names import TermNames
 from panelformula.inference.covariance import Covariance
 from panelformula.numerics.arrays import Floats
@@ -193,6 +194,13 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
         if data is None:
             return pd.concat(columns, axis=1).set_axis(labels, axis=1)
         return pd.DataFrame(np.column_stack(columns), index=columns[0].index, columns=labels)
+
+    def forecast(self, h: int = 1) -> pd.DataFrame:
+        """Forecast each quantile, sorted so that they never cross; see `PanelResults.forecast`."""
+        first, *others = self._fits
+        table, notes = forecast_path(first._forecaster(*others), self.model._design, h)
+        announce(notes)
+        return table
 
     def get_prediction(self, data: Any = None, *, weights: Any = None) -> PredictionResults:
         """Predict with standard errors, by (quantile, row); see `PanelResults.get_prediction`."""

@@ -17,7 +17,9 @@ from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.likelihood import log_likelihood
-from panelformula.estimators.prediction import predict_cells
+from panelformula.estimators.prediction import point_to_forecast, predict_cells
+from panelformula.forecasting.direct import Forecaster
+from panelformula.forecasting.path import forecast_path
 from panelformula.formula.design import Design
 from panelformula.formula.own_rows import match_rows
 from panelformula.formula.term_names import TermNames
@@ -199,15 +201,52 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
             One value for each row of ``data``, in its order and with its index; without
             ``data``, the fitted values. A value is missing, with a warning, where a regressor
             is missing or the sample does not determine it: for a new unit, period or category,
-            outside a spline, or at a new value of a term that was dropped.
+            outside a spline, or at a new value of a term that was dropped. For periods after
+            the sample, see `forecast`.
         """
         if data is None:
             return self.fittedvalues
         frame = as_frame(data)
         variables, cells = self.model._design.extend(frame, repeats=True)
         values, notes = predict_cells(self._estimate, variables, cells, self.model._panel)
+        if self._is_regression:
+            notes = point_to_forecast(notes, self._estimate, variables, cells, values)
         announce(notes)
         return pd.Series(values, index=frame.index, name="predicted")
+
+    def forecast(self, h: int = 1) -> pd.Series:
+        """Forecast each unit's mean or quantile in the h periods after its last observation.
+
+        Each horizon j has a direct regression, of y_i,t+j on the latest values of the terms that
+        are known at t, the units' effects, and the fit's common component ξ_t + λ_i'f_t. The
+        shocks after t stay in its error, so a quantile includes their risk. A bias correction
+        does not change the forecasts.
+
+        Returns
+        -------
+        Series
+            The response as it is written, indexed by the entity and the period that is forecast.
+            A value is missing, with a warning, where a unit lacks a predictor or is too short.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> formula = "log(sales) ~ lag(log(sales)) + log(price / cpi) | fe(entity, time)"
+        >>> results = pfm.panel(formula, pfm.datasets.load("cigar")).fit()  # ends in 92
+        >>> results.forecast(2).loc[1].index.tolist()
+        [93, 94]
+        """
+        table, notes = forecast_path(self._forecaster(), self.model._design, h)
+        announce(notes)
+        return table[self._estimate.tau or 0].rename("forecast")
+
+    def _forecaster(self) -> Forecaster:
+        if not self._is_regression:
+            raise PanelError(
+                "forecast() is for mean and quantile regressions. Keep only fe(), factors(), "
+                "cce(), mean_group() and quantile() in the formula."
+            )
+        return Forecaster.of_mean(self.model._panel, (self.uncorrected or self)._estimate)
 
     def get_prediction(self, data: Any = None, *, weights: Any = None) -> PredictionResults:
         """Predict as `predict` does, with standard errors and intervals.

@@ -12,7 +12,7 @@ import pandas as pd
 from panelformula.data.columns import as_frame
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelError
-from panelformula.estimators.prediction import place_rows, predict_cells
+from panelformula.estimators.prediction import place_rows, point_to_forecast, predict_cells
 from panelformula.formula.selection import read_weights
 from panelformula.inference.prediction_errors import (
     PredictionVariance,
@@ -106,7 +106,7 @@ def predict_with_errors(results: Any, data: Any, weights: Any) -> PredictionResu
         placed = estimate, *model._design.extend(frame, repeats=True), model._panel
         (predicted, notes), (new, series) = predict_cells(*placed), place_rows(*placed)
         values = pd.Series(predicted, frame.index)
-        announce(notes)
+        announce(point_to_forecast(notes, estimate, placed[1], placed[2], predicted))
     variance = prediction_variance(estimate, results._covariance, new, series)
     relative = _observation_weights(estimate.panel, new.units, new.periods, frame, weights)
     return PredictionResults(values, variance, relative if estimate.tau is None else None)
