@@ -19,6 +19,12 @@ _SAME_MINIMUM = 1e-3
 _NUCLEAR_STEPS = 6
 #: Starts on each side of the plateau, in residual standard deviations of the intercept.
 _INTERCEPT_MOVES = (10, -10, 100, -100)
+#: The starts of a large problem run in this many more dimensions than factors and variables.
+_SPARE_DIMENSIONS = 14
+#: That suffices where the last factor's eigenvalue is this many times the next one.
+_CLEAR_GAP = 4
+#: Ends of that search whose objective is within this multiple of the lowest are followed up.
+_RIVAL = 1.2
 
 
 def is_hopeless(progress: list[float], lowest: float) -> bool:
@@ -36,6 +42,7 @@ class Minimum:
     coefficients: Floats
     ssr: float
     converged: bool
+    has_clear_gap: bool = False  # between the factors' eigenvalues and the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,10 @@ class ProfileObjective:
     products: Floats  # (K+1, K+1, m, m): V_j'V_l + V_l'V_j for V = (y, x_1, ..., x_K)
     means: Floats  # (K+1, m): the variables' means over the long side
     length: int  # of the long side
+    #: After `_compressed`: the part of the products' traces in the dimensions that were left out.
+    left_out: Floats
+    n_left_out: int = 0
+    means_left_out: Floats | None = None
 
     @classmethod
     def from_grids(cls, y: Floats, x: Floats) -> ProfileObjective:
@@ -56,7 +67,8 @@ class ProfileObjective:
             for k, right in enumerate(grids[: j + 1]):
                 product = left.T @ right
                 products[j, k] = products[k, j] = product + product.T
-        return cls(products, np.array([grid.mean(axis=0) for grid in grids]), length)
+        means = np.array([grid.mean(axis=0) for grid in grids])
+        return cls(products, means, length, np.zeros(products.shape[:2]))
 
     def search(
         self, rank: int, zero: Floats, constant: Floats | None, max_iter: int
@@ -67,6 +79,18 @@ class ProfileObjective:
         the intercept, if there is one. As the intercept runs to ±∞ the model turns into
         two-way effects with one factor fewer, so there are starts on each side of that.
         """
+        size = rank + len(self.means) + _SPARE_DIMENSIONS
+        if len(zero) and rank and self.means.shape[1] > 3 * size:
+            ends = self._compressed(size)._search(rank, zero, constant, max_iter)
+            rivals = [end for end in ends if end.ssr <= _RIVAL * ends[0].ssr]
+            found = self._run([end.coefficients for end in rivals], rank, max_iter)
+            if found[0].converged and found[0].has_clear_gap:
+                return found + ends[len(rivals) :]
+        return self._search(rank, zero, constant, max_iter)
+
+    def _search(
+        self, rank: int, zero: Floats, constant: Floats | None, max_iter: int
+    ) -> list[Minimum]:
         origin = np.zeros(len(zero))
         if len(zero) == 0 or rank == 0:
             return [self.minimise(origin, rank, max_iter)]
@@ -74,10 +98,13 @@ class ProfileObjective:
         fewer = self._two_way.minimise(within.coefficients, rank - 1, max_iter)
         starts = [self._nuclear_minimiser, origin, within.coefficients, zero]
         if constant is not None:
-            spread = np.sqrt(fewer.ssr / (self.length * self.means.shape[1]))
+            spread = np.sqrt(fewer.ssr / (self.length * (self.means.shape[1] + self.n_left_out)))
             starts += [fewer.coefficients + move * spread * constant for move in _INTERCEPT_MOVES]
         elif rank > 1:
             starts.append(fewer.coefficients)
+        return self._run(starts, rank, max_iter)
+
+    def _run(self, starts: list[Floats], rank: int, max_iter: int) -> list[Minimum]:
         found: list[Minimum] = []
         for start in starts:
             run = self.minimise(start, rank, max_iter, found)
@@ -94,7 +121,7 @@ class ProfileObjective:
         radius, progress = np.inf, [ssr]
         lowest = min((run.ssr for run in known or ()), default=np.inf)
         for _ in range(max_iter):
-            gradient, hessian = self._derivatives(rank, values, vectors, slopes)
+            gradient, hessian = self._derivatives(point, rank, values, vectors, slopes)
             curvatures, axes = np.linalg.eigh(hessian)
             step = -axes @ (axes.T @ gradient / np.maximum(np.abs(curvatures), 1e-13))
             # The eigenvalues carry rounding error in proportion to the largest.
@@ -103,12 +130,13 @@ class ProfileObjective:
             # Below that error the gradient still guides, for as long as the steps shrink.
             stalled = -gradient @ step <= noise and size > radius / 8
             if size <= _STEP_TOLERANCE * scale or stalled:
-                return Minimum(point + step * (size <= _SAME_MINIMUM * scale), ssr, True)
+                is_clear = 0 < rank < len(values) and values[-rank] > _CLEAR_GAP * values[-rank - 1]
+                return Minimum(point + step * (size <= _SAME_MINIMUM * scale), ssr, True, is_clear)
             for run in known or ():
                 near = np.linalg.norm(point + step - run.coefficients) <= _SAME_MINIMUM * scale
                 if near and run.converged and ssr >= run.ssr:
                     return run
-            step *= min(1, min(radius, np.sqrt(values.sum())) / size)
+            step *= min(1, min(radius, np.sqrt(values.sum() + self._outside(point))) / size)
             for _ in range(40):
                 trial = self._evaluate(point + step, rank)
                 if trial[0] <= ssr + noise:
@@ -128,17 +156,23 @@ class ProfileObjective:
         weights = np.append(1, -point)
         mixed = np.tensordot(weights, self.products, axes=1)
         gram = np.tensordot(weights, mixed, axes=1) / 2
-        if rank == 0:
-            return max(np.trace(gram), 0), np.array([np.trace(gram)]), gram[:, :0], mixed[1:]
-        values, vectors = np.linalg.eigh(gram)
-        return max(values[:-rank].sum(), 0), values, vectors, mixed[1:]
+        values, vectors = np.linalg.eigh(gram) if rank else (np.trace(gram)[None], gram[:, :0])
+        ssr = values[: len(values) - rank].sum() + self._outside(point)
+        return max(ssr, 0), values, vectors, mixed[1:]
+
+    def _outside(self, point: Floats) -> float:
+        """Return the sum of squares in the dimensions that were left out."""
+        weights = np.append(1, -point)
+        return max(weights @ self.left_out @ weights / 2, 0)
 
     def _derivatives(
-        self, rank: int, values: Floats, vectors: Floats, slopes: Floats
+        self, point: Floats, rank: int, values: Floats, vectors: Floats, slopes: Floats
     ) -> tuple[Floats, Floats]:
         """Return half the gradient and half the Hessian."""
         own = self.products[1:, 1:]
         gradient, hessian = -np.einsum("kaa->k", slopes) / 2, np.einsum("jkaa->jk", own) / 2
+        gradient -= self.left_out[1:] @ np.append(1, -point) / 2
+        hessian += self.left_out[1:, 1:] / 2
         if rank == 0:
             return gradient, hessian
         top, rest = vectors[:, -rank:], vectors[:, :-rank]
@@ -149,6 +183,20 @@ class ProfileObjective:
         coupling = turned @ rest / np.sqrt(gaps)
         return gradient, hessian - np.einsum("jab,kab->jk", coupling, coupling)
 
+    def _compressed(self, size: int) -> ProfileObjective:
+        """Return the objective with the factors confined to the variables' leading directions."""
+        grams = np.einsum("jjab->jab", self.products)
+        pooled = np.tensordot(1 / np.einsum("jaa->j", grams), grams, axes=1)
+        leading = np.linalg.eigh(pooled)[1][:, :-size:-1]
+        basis = np.linalg.qr(np.column_stack([np.ones(len(pooled)), leading]))[0]
+        # This turn maps a constant to a constant, so that row means can still be removed.
+        basis = basis @ np.linalg.qr(np.tril(np.ones((size, size))))[0].T
+        products, means = basis.T @ (self.products @ basis), self.means @ basis
+        left_out = np.einsum("jkaa->jk", self.products) - np.einsum("jkaa->jk", products)
+        return ProfileObjective(
+            products, means, self.length, left_out, len(pooled) - size, self.means - means @ basis.T
+        )
+
     @cached_property
     def _two_way(self) -> ProfileObjective:
         """The same objective after removing row and column means."""
@@ -158,7 +206,10 @@ class ProfileObjective:
         products -= products.mean(axis=3, keepdims=True)
         # A whiff of the original pins the regressors that the means absorb at least squares.
         products += 1e-8 * self.products
-        return ProfileObjective(products, 0 * self.means, self.length)
+        left_out = (1 + 1e-8) * self.left_out
+        if self.means_left_out is not None:
+            left_out -= 2 * self.length * self.means_left_out @ self.means_left_out.T
+        return ProfileObjective(products, 0 * self.means, self.length, left_out)
 
     @cached_property
     def _nuclear_minimiser(self) -> Floats:
@@ -168,7 +219,9 @@ class ProfileObjective:
             _, values, vectors, _ = self._evaluate(point, 1)
             roots = np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-300))
             moments = np.tensordot(self.products, (vectors / roots) @ vectors.T, axes=2)
+            outside = self._outside(point)
+            moments += self.left_out * np.sqrt(self.n_left_out / max(outside, roots[0] ** 2))
             previous, point = point, np.linalg.lstsq(moments[1:, 1:], moments[1:, 0], rcond=None)[0]
-            if np.linalg.norm(point - previous) < 0.02 * np.sqrt(values.sum()):
+            if np.linalg.norm(point - previous) < 0.02 * np.sqrt(values.sum() + outside):
                 break
         return point
