@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from panelformula.numerics.arrays import Booleans, Floats, blocks
+from panelformula.numerics.filter_bank import LONGEST_FOR_MATRICES, FilterBank
 from panelformula.numerics.fractional import Filter, fractional_weights
+from panelformula.numerics.unit_regressions import CACHED, of_units
 
 
 def lagged(values: Floats, lag: int) -> Floats:
@@ -15,6 +18,15 @@ def lagged(values: Floats, lag: int) -> Floats:
     delayed = np.zeros_like(values)
     delayed[..., lag:] = values[..., :-lag]
     return delayed
+
+
+def first_differences(values: Floats) -> Floats:
+    """Difference series along the last axis; they are zero before they start."""
+    flat, changes = values.ravel(), np.empty(values.shape)
+    # One long subtraction is faster than one for each series; their first values are then mended.
+    np.subtract(flat[1:], flat[:-1], out=changes.ravel()[1:])
+    changes[..., 0] = values[..., 0]
+    return changes
 
 
 def whitening_weights(theta: Floats, length: int, base: float = 0.0) -> Floats:
@@ -79,13 +91,30 @@ def cap_autoregression(xi: Floats, bound: float) -> tuple[Floats, Booleans]:
 
 
 def filter_units(values: Floats, weights: Floats, mask: Booleans) -> Floats:
-    """Filter (..., N, T) series by (N, T) or (1, T) weights, and zero them outside the mask."""
-    filtered = np.empty(values.shape)
-    if filtered.size:
-        for units in blocks(len(mask), values.size // len(mask)):
-            own = weights if len(weights) == 1 else weights[units]
-            filtered[..., units, :] = Filter(values[..., units, :]).convolve(own) * mask[units]
+    """Filter (..., N, T) series by (N, T) or (1, T) weights, and zero them outside the mask.
+
+    Series that all units share may be (..., 1, T), and stay so if the filter and mask allow.
+    """
+    is_full, bank = mask.all(), FilterBank(weights) if len(weights) == 1 else None
+    n_units = values.shape[-2] if is_full and bank else len(mask)
+    filtered = np.empty((*values.shape[:-2], n_units, values.shape[-1]))
+    for units in blocks(n_units, filtered.size // n_units, CACHED) if filtered.size else []:
+        own = of_units(values, units)
+        own = bank.apply(own)[0] if bank else Filter(own).convolve(weights[units])
+        filtered[..., units, :] = own if is_full else own * mask[units]
     return filtered
+
+
+def filter_both_ways(values: Floats, weights: Floats) -> Floats:
+    """Apply the sum of a filter and its transpose to (m, N, T) series, as (k, m, N, T).
+
+    The k filters' weights are (k, N, T) or (k, 1, T), and are zero at lag zero.
+    """
+    length = values.shape[-1]
+    if weights.shape[1] > 1 or length > LONGEST_FOR_MATRICES:
+        return Filter(values).convolve_both_ways(weights[:, None])
+    matrices = np.array([toeplitz(row) for row in weights[:, 0]])
+    return (values.reshape(-1, length) @ matrices).reshape(-1, *values.shape)
 
 
 def filter_backwards(values: Floats, weights: Floats) -> Floats:

@@ -26,27 +26,76 @@ class GramCurves:
     """Each unit's Gram matrix, in Chebyshev coefficients on equal pieces of an interval."""
 
     bounds: Bounds
-    coefficients: Floats  # (N, pieces, terms, S, S)
+    coefficients: Floats  # (N, S, S, pieces, terms)
 
     def __call__(self, points: Floats) -> Floats:
         """Return (G, N, S, S) at (G, N) points, or at (G, 1) points shared by the units."""
-        n_units, pieces, terms, size, _ = self.coefficients.shape
+        n_units, size, _, pieces, terms = self.coefficients.shape
         place = (points.T - self.bounds[0]) / (self.bounds[1] - self.bounds[0]) * pieces
         piece = np.clip(np.floor(place), 0, pieces - 1)
         basis = chebyshev.chebvander(2 * (place - piece) - 1, terms - 1)
         basis = (piece[..., None] == np.arange(pieces))[..., None] * basis[..., None, :]
-        flat = self.coefficients.reshape(n_units, pieces * terms, size * size)
-        values = basis.reshape(*place.shape, -1) @ flat
-        return values.reshape(n_units, -1, size, size).swapaxes(0, 1)
+        basis = basis.reshape(*place.shape, -1).swapaxes(1, 2)
+        flat = self.coefficients.reshape(len(basis), -1, pieces * terms)
+        return np.moveaxis((flat @ basis).reshape(n_units, size, size, -1), 3, 0)
 
     @property
     def width(self) -> int:
         """The count of numbers in the matrices at one point."""
-        return self.coefficients[:, 0, 0].size
+        return self.coefficients[..., 0, 0].size
+
+    def of_units(self, units: slice) -> GramCurves:
+        """Keep some of the units."""
+        return replace(self, coefficients=self.coefficients[units])
 
     def total(self) -> GramCurves:
         """Add up the units."""
         return replace(self, coefficients=self.coefficients.sum(axis=0, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The Chebyshev nodes of equal pieces of an interval."""
+
+    bounds: Bounds
+    piece_width: float
+    orders: Floats  # (pieces, terms)
+    to_coefficients: Floats  # (terms, terms), from the values at one piece's nodes
+
+    @classmethod
+    def of(cls, low: float, width: float, pieces: int, length: int) -> Nodes:
+        """Place enough nodes for series of this length, on pieces that start at ``low``."""
+        terms = math.ceil(10 + 1.7 * width * math.log(length))
+        nodes = chebyshev.chebpts1(terms)
+        orders = low + width * (np.arange(pieces)[:, None] + (nodes + 1) / 2)
+        inverse = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
+        return cls((low, low + width * pieces), width, orders, inverse)
+
+    @classmethod
+    def within(cls, bounds: Bounds, length: int) -> Nodes:
+        """Cut the interval into as few pieces as precision allows."""
+        span = bounds[1] - bounds[0]
+        pieces = math.ceil(span * math.log(length) / _MAX_GROWTH)
+        return cls.of(bounds[0], span / pieces, pieces, length)
+
+    @classmethod
+    def on_whole_orders(cls, bounds: Bounds, length: int) -> Nodes:
+        """Cover the interval by pieces of width one, unless it or precision needs narrower ones."""
+        span = bounds[1] - bounds[0]
+        if span <= 1 or math.log(length) > _MAX_GROWTH:
+            return cls.within(bounds, length)
+        return cls.of(bounds[0], 1, math.ceil(span - 1e-9), length)
+
+    def interpolate(self, columns: Floats) -> Floats:
+        """Return the (n, S, S, terms) coefficients, from (terms, S, n, T) series at the nodes."""
+        series = columns.transpose(2, 0, 1, 3)
+        grams = np.empty((*series.shape[:3], series.shape[2]))
+        # BLAS is several times slower on a small symmetric product than on one that lacks a row.
+        grams[..., 1:, :] = series[..., 1:, :] @ series.swapaxes(-1, -2)
+        grams[..., 0, 1:] = grams[..., 1:, 0]
+        grams[..., 0, 0] = np.vecdot(series[..., 0, :], series[..., 0, :])
+        flat = grams.reshape(*grams.shape[:2], -1).swapaxes(1, 2) @ self.to_coefficients.T
+        return flat.reshape(len(grams), *grams.shape[2:], -1)
 
 
 def gram_curves(
@@ -58,17 +107,9 @@ def gram_curves(
     at G orders, as (G, S, n, T).
     """
     size, n_units, length = shape
-    growth = (bounds[1] - bounds[0]) * math.log(length)
-    pieces = math.ceil(growth / _MAX_GROWTH)
-    terms = math.ceil(10 + 1.7 * growth / pieces)
-    nodes = chebyshev.chebpts1(terms)
-    to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
-    coefficients = np.empty((n_units, pieces, terms, size, size))
-    for piece in range(pieces):
-        orders = bounds[0] + (bounds[1] - bounds[0]) * (piece + (nodes + 1) / 2) / pieces
-        for units in blocks(n_units, terms * size * length, budget=2**18):
-            series = columns(units, orders).transpose(2, 0, 1, 3)
-            grams = series @ series.swapaxes(-1, -2)
-            flat = to_coefficients @ grams.reshape(len(grams), terms, -1)
-            coefficients[units, piece] = flat.reshape(grams.shape)
-    return GramCurves(bounds, coefficients)
+    nodes = Nodes.within(bounds, length)
+    coefficients = np.empty((n_units, size, size, *nodes.orders.shape))
+    for piece, orders in enumerate(nodes.orders):
+        for units in blocks(n_units, len(orders) * size * length, budget=2**18):
+            coefficients[units, :, :, piece] = nodes.interpolate(columns(units, orders))
+    return GramCurves(nodes.bounds, coefficients)

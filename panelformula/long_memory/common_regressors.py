@@ -64,7 +64,7 @@ def _own_variance(estimate: MemoryEstimate, places: Integers, slope_cov: Floats)
     mask, length, size = sample.mask, sample.mask.shape[1], len(estimate.panel.terms)
     weights = whitening_weights(estimate.level_dynamics, length)
     basis = filter_units(sample.basis(sample.averages.to_numpy(), constant=True), weights, mask)
-    fit = regress_units(filter_units(sample.variables()[1:], weights, mask), basis)
+    fit = regress_units(filter_units(sample.variables[1:], weights, mask), basis)
     places = places + 1 + sample.trend
 
     # Each coefficient is a weighted sum of the whitened errors, and so of the unit's shocks.

@@ -10,18 +10,18 @@ from scipy.special import zeta
 
 from panelformula.long_memory.arfima import (
     asymptotic_information,
-    filter_backwards,
     filter_units,
     score_weights,
     whitening_weights,
 )
 from panelformula.long_memory.factors import final_factors, update_factors
+from panelformula.long_memory.likelihood import RestrictedLikelihood, likelihood_terms
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
 from panelformula.long_memory.search import Deviance, Dynamics
 from panelformula.long_memory.slopes import fit_slopes
-from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks, combine, invert_gram
+from panelformula.numerics.arrays import Floats, combine, invert_gram
 from panelformula.numerics.fractional import Filter, fractional_weights
-from panelformula.numerics.unit_regressions import mix_units, regress_units, squares
+from panelformula.numerics.unit_regressions import squares
 
 # The rounds stop when θ moves by less than this over √nobs: a small share of its standard error.
 _TOLERANCE = 0.05
@@ -94,19 +94,21 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     likelihood allows for them. So neither the initial shock nor a persistent factor is left in
     the residuals, which is what biases the conditional sum of squares.
     """
-    panel, variables = sample.panel, sample.variables()
+    panel, length = sample.panel, sample.mask.shape[1]
     factors, is_robust = np.empty((panel.n_periods, 0)), options.factor_method == "robust"
+    likelihood = RestrictedLikelihood(sample, options)
     # Unscaled, one volatile unit would be taken for the factor.
-    series, df = orthogonal_differences(sample, variables, factors)
-    scales = np.sqrt(squares(series[0]) / df)
+    scales = likelihood.scales()
     theta, settled = np.eye(1, options.ar + 1), False
     for completed in range(options.max_iter):
-        for _ in range(_STEPS_PER_ROUND if options.n_factors else 0):
-            own = _net_of_slopes(sample, factors, options) if is_robust else variables
-            factors, fresh = update_factors(sample, own, factors, scales, theta, options)
+        weights = whitening_weights(theta, length)
+        for step in range(_STEPS_PER_ROUND if options.n_factors else 0):
+            if is_robust or step == 0:
+                own = _net_of_slopes(sample, factors, options) if is_robust else sample.variables
+                whitened = filter_units(own, weights, sample.mask)
+            factors, fresh = update_factors(sample, whitened, factors, scales, theta, options)
             scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
-        series, df = orthogonal_differences(sample, variables, factors)
-        deviance = Deviance.of(series, sample.mask, 1, df, options)
+        series, deviance = likelihood.given(factors)
         pooled = deviance.minimise(pooled=True)
         change, theta = np.abs(pooled.theta - theta).max(), pooled.theta
         settled = not options.n_factors or (completed > 0 and change < _TOLERANCE / panel.nobs**0.5)
@@ -123,7 +125,7 @@ def _net_of_slopes(sample: MemorySample, factors: Floats, options: MemoryOptions
 
     Slopes that were free in the search for factors could absorb a factor that drives x.
     """
-    variables = sample.variables()
+    variables = sample.variables
     if len(variables) == 1:
         return variables
     weights = fractional_weights(np.array([options.prewhiten]), sample.mask.shape[1])
@@ -148,49 +150,3 @@ def _restricted_fit(
     unit_cov = invert_gram(likelihood_terms(series, sample.mask, df, units.theta)[1])
     influence = -scores @ inverse * np.sqrt(inflation)
     return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, sample.averages)
-
-
-def orthogonal_differences(
-    sample: MemorySample, variables: Floats, factors: Floats
-) -> tuple[Floats, Integers]:
-    """Return the response net of its regressors, then an orthonormal basis of these; and the df.
-
-    The deviance is the same for any such basis, and is best conditioned in this one.
-    """
-    own = np.concatenate([variables[1:], sample.basis(factors, constant=True)])
-    own = sample.differences(own)
-    fit = regress_units(sample.differences(variables[:1]), own)
-    return np.concatenate([fit.resid, mix_units(own, fit.root)]), sample.lengths - fit.rank
-
-
-def likelihood_terms(
-    series: Floats, mask: Booleans, df: Integers, theta: Floats
-) -> tuple[Floats, Floats]:
-    """Return each unit's gradient of half the deviance, and its expected information.
-
-    With C_k the filter χ_k, S_k = C_k + C_k', and M = I − QQ' the projection off the regressors,
-    they are e'C_k e/σ² + tr(Q'C_k Q) and tr(M S_k M S_l)/2 − tr(M S_k) tr(M S_l)/(2 df).
-    """
-    (n_units, length), size = mask.shape, theta.shape[1]
-    scores, information = np.empty((n_units, size)), np.empty((n_units, size, size))
-    for units in blocks(n_units, size * len(series) * length):
-        own, inside = theta if len(theta) == 1 else theta[units], mask[units]
-        whitened = filter_units(series[:, units], whitening_weights(own, length, 1), inside)
-        fit = regress_units(whitened[:1], whitened[1:])
-        shocks, basis = fit.resid[0], mix_units(whitened[1:], fit.root)
-        chi = score_weights(own, length)
-        moved = (
-            Filter(basis).convolve(chi[:, None]) + filter_backwards(basis, chi[:, None])
-        ) * inside
-        inner = np.einsum("kant,bnt->nkab", moved, basis)
-        trace = np.einsum("nkaa->nk", inner)
-        products = np.einsum("knt,nt->nk", Filter(shocks).convolve(chi), shocks)
-        scores[units] = products * (df[units] / squares(shocks))[:, None] + trace / 2
-        pairs = np.maximum(inside.sum(axis=1, keepdims=True) - np.arange(length), 0)
-        information[units] = (
-            np.einsum("knt,lnt->nkl", chi * pairs, chi)
-            - np.einsum("kant,lant->nkl", moved, moved)
-            + np.einsum("nkab,nlab->nkl", inner, inner) / 2
-            - trace[:, :, None] * trace[:, None, :] / (2 * df[units, None, None])
-        )
-    return scores, information

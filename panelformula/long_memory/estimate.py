@@ -11,11 +11,10 @@ import pandas as pd
 from panelformula.errors import ConvergenceWarning, InferenceWarning, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
-from panelformula.long_memory.arfima import filter_units, whitening_weights
+from panelformula.long_memory.arfima import whitening_weights
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
 from panelformula.long_memory.search import Dynamics
 from panelformula.numerics.arrays import Floats, combine
-from panelformula.numerics.unit_regressions import regress_units
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,11 +56,8 @@ def level_fit(
     panel = replace(sample.panel, common=pd.concat([sample.observed, proxies], axis=1))
     net = panel.y - combine(panel.x, slopes)
     common = sample.common(proxies.to_numpy())
-    stacked = np.concatenate(
-        [sample.from_calendar(net)[None], sample.basis(proxies.to_numpy(), constant=True)]
-    )
-    whitened = filter_units(stacked, whitening_weights(theta, sample.mask.shape[1]), sample.mask)
-    fit = regress_units(whitened[:1], whitened[1:])
+    weights = whitening_weights(theta, sample.mask.shape[1])
+    fit = sample.regress_whitened(sample.from_calendar(net)[None], weights, proxies.to_numpy())
     # The series were measured from each unit's first period; the intercept takes that back.
     coefs, first = fit.coefs[..., 0], panel.mask.argmax(axis=1)
     coefs[:, 0] += net[np.arange(len(net)), first] - (coefs[:, 1:] * common[first]).sum(axis=1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from panelformula.estimators.factor_strength import FactorStrength
@@ -31,19 +33,22 @@ _UNITS_PER_FACTOR, _SHARED = 8, 0.2
 
 def update_factors(
     sample: MemorySample,
-    variables: Floats,
+    whitened: Floats,
     factors: Floats,
     scales: Floats,
     theta: Floats,
     options: MemoryOptions,
 ) -> tuple[Floats, Floats]:
-    """Return the factors of the whitened, scaled errors, in levels; and the units' new scales."""
+    """Return the factors of the whitened, scaled errors, in levels; and the units' new scales.
+
+    ``whitened`` holds the response and its regressors, filtered by λ(L; θ).
+    """
     panel, count = sample.panel, factors.shape[1]
     is_robust = options.factor_method == "robust"
     weights = whitening_weights(theta, panel.n_periods)
-    stacked = np.concatenate([variables, sample.basis(factors, constant=True)])
-    whitened = filter_units(stacked, weights[:, : sample.mask.shape[1]], sample.mask)
-    fit = regress_units(whitened[:1], whitened[1:])
+    basis = sample.basis(factors, constant=True)
+    basis = filter_units(basis, weights[:, : sample.mask.shape[1]], sample.mask)
+    fit = regress_units(whitened[:1], whitened[1:], basis)
     errors = sample.to_calendar(fit.resid[0]) / scales[:, None]
     if count:
         loadings = fit.coefs[:, -count:, 0] / scales[:, None]
@@ -61,7 +66,8 @@ def update_factors(
 
     # A unit pulls the factors towards itself by its leverage, which shrinks its residuals.
     leverage = squares(orthonormalise(loadings)[0])
-    left = squares((errors - loadings @ shocks.T) * panel.mask)
+    errors -= loadings @ shocks.T
+    left = squares(errors if panel.is_balanced else errors * panel.mask)
     variance = left / (sample.lengths - fit.rank) / np.maximum(1 - leverage, 0.01)
     levels = Filter(shocks.T).convolve(response).T
     return levels, scales * np.sqrt(np.maximum(variance, 1e-12 * variance.max()))
@@ -103,24 +109,40 @@ def final_factors(sample: MemorySample, factors: Floats) -> Floats:
     return basis * np.where(np.diag(triangle) < 0, -1, 1) * np.sqrt(len(factors))
 
 
-def factor_strength(estimate: MemoryEstimate) -> FactorStrength:
-    """Split each unit's whitened errors among the factors; in levels, any trend would explain."""
-    shocks, loadings, factors, mask = _whitened_parts(estimate)
-    values = shocks + loadings @ factors.T
-    return FactorStrength.measure(values, mask, factors[:, :0], factors, scaled=True)
+@dataclass(frozen=True, eq=False)
+class FactorReview:
+    """How a fit's whitened errors split among its factors; in levels, any trend would explain."""
+
+    strength: FactorStrength
+    leverage: Floats  # (N,): each unit's pull on the factors
+
+    @classmethod
+    def of(cls, estimate: MemoryEstimate) -> FactorReview:
+        """Whiten each unit by its own dynamics, and leave out its first period."""
+        whitened, own = innovations(estimate), slice(-estimate.n_factors, None)
+        parts, mask = whitened.components, estimate.panel.mask.copy()
+        assert parts.factors is not None and parts.loadings is not None
+        mask[np.arange(len(mask)), mask.argmax(axis=1)] = False
+        shocks, loadings, factors = (
+            whitened.resid * mask,
+            parts.loadings[:, own],
+            parts.factors[:, own],
+        )
+        values = shocks + loadings @ factors.T
+        strength = FactorStrength.measure(values, mask, factors[:, :0], factors, scaled=True)
+        scales = np.sqrt(squares(shocks) / mask.sum(axis=1))
+        return cls(strength, squares(orthonormalise(loadings / scales[:, None])[0]))
 
 
-def least_squares_fault(estimate: MemoryEstimate) -> str | None:
+def least_squares_fault(estimate: MemoryEstimate, review: FactorReview) -> str | None:
     """Say what has gone wrong with a fit's principal components, if anything."""
-    shocks, loadings, _, mask = _whitened_parts(estimate)
-    scales = np.sqrt(squares(shocks) / mask.sum(axis=1))
-    leverage = squares(orthonormalise(loadings / scales[:, None])[0])
+    panel, leverage = estimate.panel, review.leverage
     # One very precise unit may also lead a factor that the others do share.
-    is_shared = factor_strength(estimate).table()["median_unit_share"].min() > _SHARED
-    is_wide = len(mask) >= _UNITS_PER_FACTOR * estimate.n_factors
+    is_shared = review.strength.table()["median_unit_share"].min() > _SHARED
+    is_wide = panel.n_entities >= _UNITS_PER_FACTOR * estimate.n_factors
     if leverage.max() > _SOLE_LEVERAGE and is_wide and not is_shared:
-        return f"spends a factor on one unit, {estimate.panel.entities[leverage.argmax()]}"
-    if not estimate.panel.is_balanced and _least_exposure(estimate) < _LOW_EXPOSURE:
+        return f"spends a factor on one unit, {panel.entities[leverage.argmax()]}"
+    if not panel.is_balanced and _least_exposure(estimate) < _LOW_EXPOSURE:
         return "barely identifies some units' loadings"
     return None
 
@@ -141,12 +163,3 @@ def _least_exposure(estimate: MemoryEstimate) -> float:
         grams.append(unit_cross_products(net, net) / mask.sum(axis=1)[:, None, None])
     root, _ = inverse_root(grams[0][0])
     return float(np.linalg.eigvalsh(root.T @ grams[1] @ root).min())
-
-
-def _whitened_parts(estimate: MemoryEstimate) -> tuple[Floats, Floats, Floats, Booleans]:
-    """Return the shocks, the loadings, the filtered factors, and the cells after a unit's first."""
-    whitened, own = innovations(estimate), slice(-estimate.n_factors, None)
-    parts, mask = whitened.components, estimate.panel.mask.copy()
-    assert parts.factors is not None and parts.loadings is not None
-    mask[np.arange(len(mask)), mask.argmax(axis=1)] = False
-    return whitened.resid * mask, parts.loadings[:, own], parts.factors[:, own], mask

@@ -12,8 +12,8 @@ from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.inference.covariance import Covariance
 from panelformula.long_memory.arfima import filter_units, whitening_weights
-from panelformula.long_memory.dynamics import likelihood_terms, orthogonal_differences
 from panelformula.long_memory.estimate import MemoryEstimate
+from panelformula.long_memory.likelihood import RestrictedLikelihood, likelihood_terms
 from panelformula.long_memory.residuals import fitted_sample, own_dynamics, whitened_errors
 from panelformula.long_memory.search import Deviance
 from panelformula.long_memory.shared_paths import ROUNDING
@@ -129,7 +129,7 @@ def whitened_regression(estimate: MemoryEstimate) -> Estimate:
     sample, panel = fitted_sample(estimate), estimate.panel
     weights = whitening_weights(own_dynamics(estimate), sample.mask.shape[1])
     basis = sample.basis(sample.averages.to_numpy(), constant=True)
-    raw = filter_units(sample.variables(), weights, sample.mask)
+    raw = filter_units(sample.variables, weights, sample.mask)
     net = regress_units(raw, filter_units(basis, weights, sample.mask)).resid
     net *= (squares(net) > ROUNDING * squares(raw))[..., None]
     grids = np.array([sample.to_calendar(series) for series in net])
@@ -142,5 +142,7 @@ def whitened_regression(estimate: MemoryEstimate) -> Estimate:
 def _restricted_problem(estimate: MemoryEstimate) -> tuple[Floats, Integers, Deviance]:
     """Return the series, degrees of freedom and deviance of the errors, given the common series."""
     sample = fitted_sample(estimate)
-    series, df = orthogonal_differences(sample, sample.variables(), sample.averages.to_numpy())
-    return series, df, Deviance.of(series, sample.mask, 1, df, estimate.options)
+    series, deviance = RestrictedLikelihood(sample, estimate.options).given(
+        sample.averages.to_numpy()
+    )
+    return series, deviance.df, deviance

@@ -22,7 +22,7 @@ from panelformula.long_memory.estimate import (
     unit_search_notes,
 )
 from panelformula.long_memory.exposure import with_exposures
-from panelformula.long_memory.factors import factor_strength, least_squares_fault
+from panelformula.long_memory.factors import FactorReview, least_squares_fault
 from panelformula.long_memory.sample import MemoryOptions, MemorySample, prepare_sample
 from panelformula.long_memory.slopes import Slopes, fit_slopes, slope_meat
 from panelformula.numerics.arrays import (
@@ -113,23 +113,26 @@ def fit_choosing_factors(
     estimate = fit_memory_regression(panel, replace(options, factor_method=method))
     if not estimate.n_factors:
         return estimate
-    if factor_method is None:
-        estimate = _robust_if_needed(panel, estimate)
+    review = FactorReview.of(estimate)
+    if factor_method is None and (robust := _robust_if_needed(panel, estimate, review)):
+        estimate, review = robust, FactorReview.of(robust)
     remedy = "Try fewer factors" + ("." if estimate.robust_factors else ', or method="robust".')
-    notes = factor_strength(estimate).notes(estimate.panel.entities, remedy)
+    notes = review.strength.notes(estimate.panel.entities, remedy)
     return replace(estimate, notes=estimate.notes + notes)
 
 
-def _robust_if_needed(panel: PanelData, estimate: MemoryEstimate) -> MemoryEstimate:
-    """Replace a least-squares fit whose factors are ill defined, or remain in its slopes.
+def _robust_if_needed(
+    panel: PanelData, estimate: MemoryEstimate, review: FactorReview
+) -> MemoryEstimate | None:
+    """Return the robust fit if the least-squares factors are ill defined, or remain in the slopes.
 
     The averages miss one of several factors if y and x load on them in the same proportions.
     The robust fit projects on its factors too, which then moves the slopes by more than chance.
     """
-    fault, size = least_squares_fault(estimate), len(estimate.panel.terms)
+    fault, size = least_squares_fault(estimate, review), len(estimate.panel.terms)
     may_miss = size and estimate.n_factors > 1 and estimate.panel.n_entities >= _MIN_UNITS
     if not (fault or may_miss):
-        return estimate
+        return None
     robust = fit_memory_regression(panel, replace(estimate.options, factor_method="robust"))
     if not fault and robust.names == estimate.names:
         chance = _SIGNIFICANT**2 * squares((estimate.influence - robust.influence).T)
@@ -137,7 +140,7 @@ def _robust_if_needed(panel: PanelData, estimate: MemoryEstimate) -> MemoryEstim
         if ((estimate.params - robust.params) ** 2 > limit)[:size].any():
             fault = "leaves in the slopes a factor that the cross-section averages do not span"
     if not fault:
-        return estimate
+        return None
     text = (
         f"The factors come from the robust fit, because on this panel least squares {fault}. "
         'method="least-squares" forces least squares.'

@@ -6,12 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelformula.long_memory.arfima import (
-    cap_autoregression,
-    filter_units,
-    lagged,
-    whitening_weights,
-)
+from panelformula.long_memory.arfima import cap_autoregression, lagged, whitening_weights
 from panelformula.long_memory.estimate import MemoryEstimate
 from panelformula.long_memory.sample import MemorySample
 from panelformula.numerics.arrays import Floats
@@ -39,10 +34,9 @@ def own_dynamics(estimate: MemoryEstimate) -> Floats:
 def whitened_errors(estimate: MemoryEstimate, theta: Floats) -> Floats:
     """Return λ(L; θ)û on the units' clocks, (N, L), net of the filtered effects and factors."""
     sample = fitted_sample(estimate)
-    basis = sample.basis(sample.averages.to_numpy(), constant=True)
-    series = np.concatenate([sample.from_calendar(estimate.resid)[None], basis])
-    whitened = filter_units(series, whitening_weights(theta, sample.mask.shape[1]), sample.mask)
-    return regress_units(whitened[:1], whitened[1:]).resid[0]
+    errors = sample.from_calendar(estimate.resid)[None]
+    weights = whitening_weights(theta, sample.mask.shape[1])
+    return sample.regress_whitened(errors, weights, sample.averages.to_numpy()).resid[0]
 
 
 def innovations(estimate: MemoryEstimate) -> MemoryEstimate:

@@ -19,7 +19,7 @@ from panelformula.long_memory.cointegration import AR_CAVEAT, memory_gap_test
 from panelformula.long_memory.common_regressors import common_errors
 from panelformula.long_memory.diagnosed import next_formulas, reference_fit
 from panelformula.long_memory.estimate import MemoryEstimate
-from panelformula.long_memory.factors import factor_strength
+from panelformula.long_memory.factors import FactorReview
 from panelformula.long_memory.facts import describe
 from panelformula.long_memory.inference import (
     factor_memory,
@@ -167,7 +167,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
         """
         if not self.n_factors:
             raise AttributeError('This fit has no estimated factors; they come with method="reml".')
-        return factor_strength(self._estimate).table()
+        return FactorReview.of(self._estimate).strength.table()
 
     @property
     def factor_memory(self) -> pd.Series:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,11 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import DataWarning, EstimationError, list_some
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.screening import drop_thin, screen_terms
-from panelformula.long_memory.arfima import filter_units
+from panelformula.long_memory.arfima import filter_units, first_differences
 from panelformula.long_memory.shared_paths import ROUNDING, average_path, find_shared_paths
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 from panelformula.numerics.interval_search import MAX_ITER, Bounds
-from panelformula.numerics.unit_regressions import regress_units, squares
+from panelformula.numerics.unit_regressions import UnitRegressions, regress_units, squares
 
 WIDEST_BOUNDS = (-1, 3)
 _SPARE = 3  # observations that a unit needs beyond its own parameters
@@ -93,12 +94,15 @@ class MemorySample:
 
     def to_calendar(self, own: Floats) -> Floats:
         """Move (N, L) values back to the panel's grid."""
+        if self.panel.is_balanced:
+            return own
         grid = np.zeros(self.panel.mask.shape)
         grid[self.panel.mask] = own[self.mask]
         return grid
 
+    @cached_property
     def variables(self) -> Floats:
-        """Return the response and the regressors, (K + 1, N, L)."""
+        """The response and the regressors, (K + 1, N, L)."""
         return self.from_calendar(np.concatenate([self.panel.y[None], self.panel.x]))
 
     def common(self, proxies: Floats) -> Floats:
@@ -107,20 +111,31 @@ class MemorySample:
         return np.hstack([*trend, self.observed.to_numpy(dtype=float), proxies])
 
     def basis(self, proxies: Floats, *, constant: bool = False) -> Floats:
-        """Return `common` on the units' clocks as (m, N, L), after a constant if asked."""
-        series = self.common(proxies).T[:, None]
-        own = self.from_calendar(np.broadcast_to(series, (len(series), *self.panel.mask.shape)))
-        return np.concatenate([self.mask[None], own]) if constant else own
+        """Return `common` on the units' clocks as (m, N, L), after a constant if asked.
+
+        The units of a balanced panel share one clock, so its basis is (m, 1, L).
+        """
+        series, mask = self.common(proxies).T[:, None], self.mask[:1]
+        if not self.panel.is_balanced:
+            series, mask = np.broadcast_to(series, (len(series), *self.panel.mask.shape)), self.mask
+        own = self.from_calendar(series)
+        return np.concatenate([mask[None], own]) if constant else own
 
     def differences(self, levels: Floats) -> Floats:
         """Return the first differences of (..., N, L) series that are zero before they start."""
-        return np.diff(levels, prepend=0) * self.mask
+        changes = first_differences(levels)
+        return changes if self.panel.is_balanced else changes * self.mask
+
+    def regress_whitened(self, values: Floats, weights: Floats, proxies: Floats) -> UnitRegressions:
+        """Regress (J, N, L) values on a constant and `common`, after filtering both sides."""
+        basis = filter_units(self.basis(proxies, constant=True), weights, self.mask)
+        return regress_units(filter_units(values, weights, self.mask), basis)
 
     def defactored(self, weights: Floats, proxies: Floats | None = None) -> tuple[Floats, Integers]:
         """Filter the variables, project off the averages or other proxies, and count the rest."""
         proxies = self.averages.to_numpy() if proxies is None else proxies
         basis = filter_units(self.basis(proxies), weights, self.mask)
-        fit = regress_units(filter_units(self.variables(), weights, self.mask), basis)
+        fit = regress_units(filter_units(self.variables, weights, self.mask), basis)
         return fit.resid, self.lengths - 1 - fit.rank
 
 
@@ -183,11 +198,11 @@ def _screen(
     sample: MemorySample, options: MemoryOptions
 ) -> tuple[MemorySample, list[tuple[str, Booleans]]]:
     """Drop the terms that are not identified, and flag the units that are not, by reason."""
-    raw = sample.differences(sample.variables())
+    raw = sample.differences(sample.variables)
     net = regress_units(raw, sample.differences(sample.basis(sample.averages.to_numpy()))).resid
     net *= (squares(net) > ROUNDING * squares(raw))[..., None]
     kept, notes = screen_terms(sample.panel, net[1:])
-    fit = regress_units(net[:1], net[1:][kept])
+    fit = regress_units(net[:1], net[1:] if kept.all() else net[1:][kept])
     exact = squares(fit.resid[0]) <= ROUNDING * squares(raw[0])
     if exact.all():
         raise EstimationError(

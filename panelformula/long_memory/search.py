@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from panelformula.long_memory.arfima import cap_autoregression, lagged
-from panelformula.long_memory.chebyshev import GramCurves, gram_curves
+from panelformula.long_memory.arfima import cap_autoregression
+from panelformula.long_memory.chebyshev import GramCurves
+from panelformula.long_memory.order_grid import OrderGrid
 from panelformula.long_memory.sample import MemoryOptions
-from panelformula.numerics.arrays import Booleans, Floats, Integers
-from panelformula.numerics.fractional import Filter
+from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks
 from panelformula.numerics.interval_search import Minima, minimise
-from panelformula.numerics.unit_regressions import sweep
+from panelformula.numerics.unit_regressions import CACHED, of_units, sweep
 
 #: A second minimum is a rival if its deviance is within the 95% point of χ²(2) of the lowest.
 RIVAL_DEVIANCE = 6.0
@@ -57,16 +58,8 @@ class Deviance:
         cls, series: Floats, mask: Booleans, base: float, df: Integers, options: MemoryOptions
     ) -> Deviance:
         """Take (1 + m, N, L) series that are differenced ``base`` times, summed over ``mask``."""
-
-        def columns(units: slice, orders: Floats) -> Floats:
-            filtered = Filter(series[:, units]).difference(orders[:, None, None] - base)
-            if options.ar:
-                lags = [lagged(filtered, lag) for lag in range(options.ar + 1)]
-                filtered = np.concatenate(lags, axis=1)
-            return filtered if mask[units].all() else filtered * mask[units]
-
-        shape = (len(series) * (options.ar + 1), len(mask), mask.shape[1])
-        return cls(gram_curves(columns, shape, options.bounds), df, options)
+        grid = OrderGrid(options.bounds, mask.shape[1], base, options.ar)
+        return cls(grid.curves(series, mask), df, options)
 
     def with_one_variance(self) -> Deviance:
         """Return the deviance of the pooled sum of squares; there must be no regressors."""
@@ -74,35 +67,39 @@ class Deviance:
 
     def minimise(self, *, pooled: bool) -> Dynamics:
         """Find the lowest deviance of the panel, or of each unit."""
-        minima = minimise(
-            lambda points: self._profile(points, pooled)[0],
-            self.options.bounds,
-            spacing=0.05,
-            width=self.curves.width,
-            max_iter=self.options.max_iter,
-        )
+        options = self.options
+        search = partial(minimise, bounds=options.bounds, spacing=0.05, max_iter=options.max_iter)
+        if not options.ar:
+            minima = search(lambda points: self._values(points, pooled), width=len(self.df))
+            count = len(minima.point)
+            return Dynamics.of(minima, np.empty((count, 0)), np.zeros(count, dtype=bool), options)
+        minima = search(lambda points: self._profile(points, pooled)[0], width=self.curves.width)
         _, xi, capped, settled = self._profile(minima.point[None], pooled)
         minima = replace(minima, converged=minima.converged and settled)
-        return Dynamics.of(minima, xi[0], capped[0], self.options)
+        return Dynamics.of(minima, xi[0], capped[0], options)
+
+    def _values(self, points: Floats, pooled: bool) -> Floats:
+        """Return the deviance at (G, n) memories, in a model without an autoregression."""
+        deviance, width = np.empty((len(points), len(self.df))), self.curves.width // len(self.df)
+        for units in blocks(len(self.df), len(points) * width, CACHED):
+            grams = self.curves.of_units(units)(of_units(points.T, units).T)
+            deviance[:, units] = _deviance(grams, self.df[units])
+        return deviance.sum(axis=1, keepdims=True) if pooled else deviance
 
     def _profile(self, points: Floats, pooled: bool) -> tuple[Floats, Floats, Booleans, bool]:
         """Concentrate ξ out at (G, n) memories: the deviance, ξ, its capping, its convergence."""
         grams, order = self.curves(points), self.options.ar
         xi = np.zeros((len(points), 1 if pooled else len(self.df), order))
-        capped, settled = np.zeros(xi.shape[:2], dtype=bool), True
-        if order:
-            size = grams.shape[-1] // (order + 1)
-            pairs = grams.reshape(*grams.shape[:2], order + 1, size, order + 1, size)
-            pairs = pairs.swapaxes(3, 4).reshape(*grams.shape[:2], (order + 1) ** 2, size**2)
-            is_least_squares = size == 1 and not pooled  # then one step is exact
-            for _ in range(_AR_STEPS_PER_ITER * self.options.max_iter):
-                before = xi
-                xi, capped = self._improve(pairs, xi, pooled)
-                if settled := is_least_squares or bool(np.abs(xi - before).max() < _AR_TOLERANCE):
-                    break
-            grams = _filtered(pairs, xi)
-        swept, log_det = sweep(grams)
-        deviance = self.df * np.log(swept[..., 0, 0]) + log_det
+        size = grams.shape[-1] // (order + 1)
+        pairs = grams.reshape(*grams.shape[:2], order + 1, size, order + 1, size)
+        pairs = pairs.swapaxes(3, 4).reshape(*grams.shape[:2], (order + 1) ** 2, size**2)
+        is_least_squares = size == 1 and not pooled  # then one step is exact
+        for _ in range(_AR_STEPS_PER_ITER * self.options.max_iter):
+            before = xi
+            xi, capped = self._improve(pairs, xi, pooled)
+            if settled := is_least_squares or bool(np.abs(xi - before).max() < _AR_TOLERANCE):
+                break
+        deviance = _deviance(_filtered(pairs, xi), self.df)
         return deviance.sum(axis=1, keepdims=True) if pooled else deviance, xi, capped, settled
 
     def _improve(self, pairs: Floats, xi: Floats, pooled: bool) -> tuple[Floats, Booleans]:
@@ -117,6 +114,21 @@ class Deviance:
         form = form.sum(axis=1, keepdims=True) if pooled else form
         solved, _ = sweep(form.reshape(*xi.shape[:2], xi.shape[2] + 1, -1))
         return cap_autoregression(solved[..., 0, 1:], self.options.ar_bound)
+
+
+def _deviance(grams: Floats, df: Integers) -> Floats:
+    """Return df·log RSS + log det B'B from (G, N, S, S) Gram matrices of a series and B.
+
+    This is `sweep` without the coefficients, so each step works on a smaller matrix.
+    """
+    left = grams.T.copy()
+    floor, log_det = 1e-14 * np.abs(np.einsum("kk...->k...", left)), np.zeros(left.shape[2:])
+    for k in range(len(left) - 1, 0, -1):
+        usable = left[k, k] > floor[k]
+        pivot = np.where(usable, left[k, k], 1)
+        left[:k, :k] -= left[k, :k, None] * (left[k, :k] * (usable / pivot))
+        log_det += np.log(pivot)
+    return df * np.log(np.maximum(left[0, 0], floor[0])).T + log_det.T
 
 
 def _filtered(pairs: Floats, xi: Floats) -> Floats:

@@ -30,6 +30,11 @@ class Filter:
         product = self._transform * fft.rfft(weights, self._size)
         return fft.irfft(product, self._size, overwrite_x=True)[..., : self.length]
 
+    def convolve_both_ways(self, weights: Floats) -> Floats:
+        """Return Σ_j w_j (x_{t−j} + x_{t+j}), with series that are zero after they end too."""
+        product = self._transform * (2 * fft.rfft(weights, self._size).real)
+        return fft.irfft(product, self._size, overwrite_x=True)[..., : self.length]
+
     def difference(self, d: float | Floats) -> Floats:
         """Return (1 − L)^d x, for a scalar d or one that broadcasts against the leading axes."""
         return self.convolve(fractional_weights(d, self.length))

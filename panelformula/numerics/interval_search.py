@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from panelformula.numerics.arrays import Booleans, Floats, blocks
+from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks
 
 Bounds: TypeAlias = tuple[float, float]
 #: Maps G points to (G, N) values. The points are (G, N), or (G, 1) if the N functions share them.
@@ -52,12 +52,21 @@ def minimise(
     places = np.where(has_rival, places, places[0])[: 1 + has_rival.any()]
 
     low, high = grid[np.maximum(places - 1, 0)], grid[np.minimum(places + 1, len(grid) - 1)]
-    points, done = _polish(objective, grid[places], low, high, max_iter)
+    starts = grid[places] + (grid[1] - grid[0]) * _vertex(walls, places)
+    points, done = _polish(objective, starts, low, high, max_iter)
     values = objective(points)
     order = np.argsort(values, axis=0, kind="stable")
     points, values = (np.take_along_axis(part, order, axis=0) for part in (points, values))
     rival, rival_value = (np.where(has_rival, part[-1], np.nan) for part in (points, values))
     return Minima(points[0], values[0], rival, rival_value, bool(done.all()))
+
+
+def _vertex(walls: Floats, places: Integers) -> Floats:
+    """Return how far, in grid steps, the parabola through a dip and its neighbours moves it."""
+    left, middle, right = (np.take_along_axis(walls, places + k, axis=0) for k in range(3))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shift = (left - right) / (2 * (left - 2 * middle + right))
+    return np.where(np.abs(shift) <= 0.5, shift, 0)
 
 
 def _polish(

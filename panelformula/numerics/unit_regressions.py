@@ -6,7 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelformula.numerics.arrays import Floats, Integers, inverse_root, unit_cross_products
+from panelformula.numerics.arrays import (
+    Floats,
+    Integers,
+    blocks,
+    inverse_root,
+    unit_cross_products,
+)
+
+#: A block of units with this many numbers stays in the processor's cache between operations.
+CACHED = 2**17
+# With fewer matrices than this, Python's overhead outweighs what the Cholesky factor saves.
+_MANY_MATRICES = 50
+# A unit-diagonal matrix whose inverse has a smaller trace than this is clearly of full rank.
+_WELL_CONDITIONED = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +37,46 @@ class UnitRegressions:
         return self.root @ self.root.swapaxes(1, 2)
 
 
-def regress_units(values: Floats, regressors: Floats) -> UnitRegressions:
-    """Regress (J, N, T) values on (m, N, T) regressors, which may be collinear or absent."""
-    root, rank = inverse_root(unit_cross_products(regressors, regressors))
-    coefs = root @ (root.swapaxes(1, 2) @ unit_cross_products(regressors, values))
-    return UnitRegressions(values - mix_units(regressors, coefs), coefs, root, rank)
+def regress_units(values: Floats, *regressors: Floats) -> UnitRegressions:
+    """Regress (J, N, T) values on groups of (m, N, T) regressors, which may be collinear or absent.
+
+    A group that all units share may be (m, 1, T).
+    """
+    (n_values, n_units, length), size = values.shape, sum(map(len, regressors))
+    resid, coefs = np.empty(values.shape), np.empty((n_units, size, n_values))
+    root, rank = np.empty((n_units, size, size)), np.empty(n_units, dtype=int)
+    for units in blocks(n_units, (size + n_values) * length, 2 * CACHED):
+        own = values[:, units]
+        groups = [np.broadcast_to(of_units(g, units), (len(g), *own.shape[1:])) for g in regressors]
+        stacked = np.concatenate([*groups, own], dtype=float)
+        products = unit_cross_products(stacked[:size], stacked)
+        root[units], rank[units] = _inverse_roots(products[..., :size])
+        coefs[units] = root[units] @ (root[units].swapaxes(1, 2) @ products[..., size:])
+        np.subtract(own, mix_units(stacked[:size], coefs[units]), out=resid[:, units])
+    return UnitRegressions(resid, coefs, root, rank)
+
+
+def of_units(series: Floats, units: slice) -> Floats:
+    """Return some units' rows of (..., N, T) series, or the (..., 1, T) row that all share."""
+    return series if series.shape[-2] == 1 else series[..., units, :]
+
+
+def _inverse_roots(grams: Floats) -> tuple[Floats, Integers]:
+    """Do the job of `inverse_root` on (N, m, m) matrices, by Cholesky where the rank is clear."""
+    count, size, _ = grams.shape
+    if size < 2 or count < _MANY_MATRICES:
+        return inverse_root(grams)
+    # Eliminating in [G, I] leaves the inverse factor on the right. The batch is the last axis.
+    rows = np.concatenate([grams.T, np.broadcast_to(np.eye(size)[..., None], grams.T.shape)], 1)
+    with np.errstate(all="ignore"):
+        for k in range(size):
+            rows[k] /= np.sqrt(rows[k, k])
+            rows[k + 1 :] -= rows[k, k + 1 : size, None] * rows[k]
+        root, rank = rows[:, size:].T.copy(), np.full(count, size)
+        doubtful = ~(np.einsum("nii,ni->n", grams, squares(root)) < _WELL_CONDITIONED)
+    if doubtful.any():
+        root[doubtful], rank[doubtful] = inverse_root(grams[doubtful])
+    return root, rank
 
 
 def squares(values: Floats) -> Floats:
