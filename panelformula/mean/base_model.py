@@ -12,6 +12,7 @@ from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.interactive import pooled_effects
+from panelformula.forecasting.direct import Forecaster
 from panelformula.inference.covariance import estimate_covariance
 from panelformula.inference.iterated import with_bias_notes
 from panelformula.inference.options import COV_TYPES, CovarianceOptions
@@ -26,6 +27,7 @@ class MeanModel(PanelModel):
     """A mean regression; subclasses supply its estimator."""
 
     _pooled_default = "clustered"
+    _forecasts = True
     _pooled_cov_types: tuple[str, ...] = COV_TYPES
 
     def __init__(
@@ -39,6 +41,9 @@ class MeanModel(PanelModel):
     @abstractmethod
     def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, FactorChoice | None]:
         """Return the estimate, the estimator that repeats it, and how its factors were counted."""
+
+    def _forecaster(self, max_iter: int) -> Forecaster:
+        return Forecaster.of_mean(self._panel, self._first_fit(max_iter)[0])
 
     def fit(
         self,
