@@ -5,12 +5,21 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
 
 from panelformula.data.lag_polynomial import Basis, LagPolynomial
 from panelformula.data.own_lags import explained_base
 from panelformula.data.panel import Term
+from panelformula.errors import PanelError
+from panelformula.numerics.arrays import Floats
+from panelformula.numerics.projection import Grids
 
 _HIGHEST_DIFFERENCE = 2
+
+#: One number of lags for all the averages, or one for each; a short list repeats its last.
+Lags: TypeAlias = int | tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,13 @@ class Average:
     name: str
     weights: tuple[tuple[int, float], ...]  # by the term's place
     shift: int
+    #: Before the shift, the sum is this variable at this lag.
+    variable: LagPolynomial
+    lag: int
+
+    def combine(self, values: Grids) -> Floats:
+        """Return the weighted sum of arrays, one for each term."""
+        return np.sum([weight * values[place] for place, weight in self.weights], axis=0)
 
 
 @dataclass(frozen=True)
@@ -36,7 +52,7 @@ class _Dated:
 
 
 @functools.lru_cache(maxsize=64)
-def plan_averages(terms: tuple[Term, ...], lags: int) -> tuple[Average, ...]:
+def plan_averages(terms: tuple[Term, ...], lags: Lags) -> tuple[Average, ...]:
     """Return the averages of the response and the regressors, and ``lags`` lags of them.
 
     The terms are first rewritten in their simplest form: ``diff(y)`` and ``lag(y)`` become y and
@@ -51,15 +67,47 @@ def plan_averages(terms: tuple[Term, ...], lags: int) -> tuple[Average, ...]:
         for variable in _simplest_form(independent, span)
     ]
     variables.sort(key=lambda pair: (pair[1][0][0], pair[0].lag))
-    latest = [_is_latest(variable, [other for other, _ in variables]) for variable, _ in variables]
+    latest = [own for own, _ in variables if _is_latest(own, [other for other, _ in variables])]
+    counts = dict(zip(latest, _each_lags(lags, latest), strict=True))
+    return _with_lags(
+        [
+            (own, tuple((places[k], w) for k, w in weights), counts.get(own, 0))
+            for own, weights in variables
+        ]
+    )
 
+
+@functools.lru_cache(maxsize=64)
+def plan_listed(terms: tuple[Term, ...], lags: Lags) -> tuple[Average, ...]:
+    """Return the averages of these terms as they are written, each with its lags."""
+    variables = [_own(term) for term in terms]
+    pairs = enumerate(zip(variables, _each_lags(lags, variables), strict=True))
+    return _with_lags([(own, ((place, 1.0),), count) for place, (own, count) in pairs])
+
+
+def _each_lags(lags: Lags, variables: Sequence[_Dated]) -> list[int]:
+    if isinstance(lags, int):
+        return [lags] * len(variables)
+    if len(lags) > len(variables):
+        names = ", ".join(variable.name for variable in variables)
+        raise PanelError(
+            f"cce(lags={list(lags)}) has {len(lags)} numbers for {len(variables)} averaged "
+            f"variable(s): {names}. Give one number for each, in that order."
+        )
+    return [*lags, *[lags[-1]] * (len(variables) - len(lags))]
+
+
+def _with_lags(
+    variables: Sequence[tuple[_Dated, tuple[tuple[int, float], ...], int]],
+) -> tuple[Average, ...]:
+    """Return the averages of variables, given each one's weights on the terms and its lags."""
     taken, averages = Basis(), []
-    for shift in range(lags + 1):
-        for (variable, weights), is_latest in zip(variables, latest, strict=True):
-            if (is_latest or not shift) and taken.add(variable.polynomial.shifted(shift).weights):
-                name, lag = f"mean({variable.name})", variable.lag + shift
+    for shift in range(max((count for *_, count in variables), default=0) + 1):
+        for own, weights, count in variables:
+            if shift <= count and taken.add(own.polynomial.shifted(shift).weights):
+                name, lag = f"mean({own.name})", own.lag + shift
                 name = f"lag({name}, {lag})" if lag else name
-                averages.append(Average(name, tuple((places[k], w) for k, w in weights), shift))
+                averages.append(Average(name, weights, shift, own.current, own.lag))
     return tuple(averages)
 
 

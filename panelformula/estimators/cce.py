@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning, PanelError
-from panelformula.estimators.averages import plan_averages
+from panelformula.estimators.averages import Average, Lags, plan_averages, plan_listed
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
+from panelformula.estimators.period_means import chosen_averages, sample_averages
 from panelformula.estimators.screening import rounding_floor
+from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Booleans, Floats
-from panelformula.numerics.projection import Grids
+from panelformula.numerics.projection import orthonormalise
 
 #: A bias of half a standard error lowers the coverage of a 95% interval to 92%.
 _LARGEST_MOVE = 0.5
@@ -34,8 +37,15 @@ def cce_effects(names: str | Sequence[str]) -> Effects:
     return replace(effects, entity=True)
 
 
+def check_lags(lags: Any) -> Lags | None:
+    """Return the option ``lags``: None, a whole number, or a list of them as a tuple."""
+    if isinstance(lags, list | tuple) and lags:
+        return tuple(check_integer("lags", count) for count in lags)
+    return None if lags is None else check_integer("lags", lags)
+
+
 def fit_cce(
-    panel: PanelData, effects: Effects, lags: int | None, mean_group: bool, balance: bool = False
+    panel: PanelData, effects: Effects, lags: Lags | None, mean_group: bool, balance: bool = False
 ) -> Estimate:
     """Return Pesaran's (2006) pooled or mean-group estimate; ``effects`` includes entity."""
     panel, notes = attach_averages(panel, effects, lags, balance)
@@ -49,10 +59,11 @@ def default_lags(panel: PanelData) -> int:
 
 
 def attach_averages(
-    panel: PanelData, effects: Effects, lags: int | None, balance: bool = False
+    panel: PanelData, effects: Effects, lags: Lags | None, balance: bool = False
 ) -> tuple[PanelData, tuple[Note, ...]]:
     """Put the averages and their lags in ``panel.common``, unless it is set already.
 
+    They are those of the response and the regressors, unless ``panel.averaged`` lists others.
     A regressor that is the same for all units is an observed common regressor: it moves to
     ``common`` too. Periods that lack a lagged average leave the sample. With ``balance``, the
     averages are those of `balanced_means`.
@@ -61,69 +72,96 @@ def attach_averages(
         return panel, ()
     panel = panel.without_intercept()
     lags = default_lags(panel) if lags is None else lags
-    if panel.n_entities < 2 or lags >= panel.n_periods:
+    if panel.n_entities < 2 or np.max(lags) >= panel.n_periods:
         raise EstimationError(
-            f"cce(lags={lags}) needs at least two entities and more than {lags} periods; the "
-            f"sample has N = {panel.n_entities} and T = {panel.n_periods}."
+            f"cce(lags={np.max(lags)}) needs at least two entities and more than {np.max(lags)} "
+            f"periods; the sample has N = {panel.n_entities} and T = {panel.n_periods}."
         )
     means = panel.period_means(panel.x)
     observed, static = _common_and_static(panel, means)
     common = {panel.names[k]: means[k] for k in np.flatnonzero(observed)}
     # The average of a trait that is fixed over time moves only as units come and go.
-    averaged = np.flatnonzero(~observed & ~static)
-    is_adjusted = balance and not panel.is_balanced
-    if is_adjusted:
-        series = balanced_means([panel.y, *(panel.x[k] for k in averaged)], panel, effects)
-    else:
-        series = np.vstack([panel.period_means(panel.y), means[averaged]])
-    for average in plan_averages((panel.response, *(panel.terms[k] for k in averaged)), lags):
-        source = panel.time.shifted(average.shift)
-        mean = np.sum([weight * series[place] for place, weight in average.weights], axis=0)
-        common[average.name] = np.where(source >= 0, mean[source], np.nan)
-
+    plan, series = _averages(panel, ~observed & ~static, effects, lags, balance)
+    common |= {average.name: own for average, own in zip(plan, series, strict=True)}
     table = pd.DataFrame(common, index=panel.time.labels)
-    notes = [f"Cross-section averages enter with {lags} lag(s)."] if lags else []
-    if is_adjusted:
-        notes.append("The averages are adjusted for the units that are absent in each period.")
+
+    notes = _describe(panel, plan, lags, balance)
     if observed.any():
         names = ", ".join(np.array(panel.names)[observed])
         notes.append(f"Common to all units, and given unit coefficients (see loadings): {names}.")
     panel = replace(panel.keep_terms(~observed), common=table)
-    panel = panel.keep(table.notna().all(axis=1).to_numpy(), "without lagged averages")
+    reason = "without lagged averages" if np.max(lags) else "without averages"
+    panel = panel.keep(table.notna().all(axis=1).to_numpy(), reason)
+    if panel.averaged is not None and (spanned := _spanned(panel, effects, observed.sum(), plan)):
+        panel = replace(panel, common=panel.common.drop(columns=spanned))  # type: ignore[union-attr]
+        notes.append(f"Left out, since other series account for them: {', '.join(spanned)}.")
     n_own = effects.count_per_unit(panel)
     if panel.unit_counts.max() <= n_own:
         raise EstimationError(
             f"cce() gives each unit {n_own} coefficients of its own, but no unit has more than "
-            f"{panel.unit_counts.max()} periods. Use fewer regressors or lags=."
+            f"{panel.unit_counts.max()} periods. Use fewer regressors, averages= or lags=."
         )
     return panel, tuple(map(Note, notes))
 
 
-def balanced_means(values: Grids, panel: PanelData, effects: Effects) -> Floats:
-    """Return each variable's average over all N units, (K, T), whether they are observed or not.
+def has_ragged_averages(panel: PanelData) -> bool:
+    """Whether the units behind an average can differ from one period to another."""
+    return not panel.is_balanced or (panel.averaged is not None and panel.averaged.is_ragged)
 
-    A missing cell counts with its fit from unit and period effects, z_it ≈ a_i + ξ_t, and unit
-    trends if the model has them. So the average is ā + ξ_t: it does not jump when a unit with a
-    high or low level enters, and on a balanced panel it is the plain average.
-    """
-    two_way, weights = replace(effects, time=True, groups=()), panel.unit_weights
-    fixed = None if weights is None else weights[:, None] * panel.mask
-    fit = two_way.remove(values, panel, weights=fixed)
-    return (
-        panel.unit_mean(fit.unit_coefs.swapaxes(0, 1)) @ two_way.time_basis(panel).T
-        + fit.period_coefs[..., 0]
-    )
+
+def _averages(
+    panel: PanelData, varies: Booleans, effects: Effects, lags: Lags, balance: bool
+) -> tuple[tuple[Average, ...], list[Floats]]:
+    """Return the averages and their values; ``varies`` flags the regressors that have one."""
+    chosen, kept = panel.averaged, np.flatnonzero(varies)
+    terms = (panel.response, *(panel.terms[k] for k in kept))
+    if chosen is None:
+        plan, grids = plan_averages(terms, lags), [panel.y, *(panel.x[k] for k in kept)]
+        return plan, sample_averages(plan, grids, panel, effects, balance)
+    terms = chosen.terms if chosen.is_listed else terms
+    plan = (plan_listed if chosen.is_listed else plan_averages)(terms, lags)
+    return plan, chosen_averages(plan, terms, panel, effects, balance)
+
+
+def _describe(panel: PanelData, plan: Sequence[Average], lags: Lags, balance: bool) -> list[str]:
+    """Say which averages a fit has, where that is not the plain choice."""
+    chosen, notes = panel.averaged, []
+    if isinstance(lags, tuple) or (chosen is not None and chosen.is_listed):
+        notes.append(f"The cross-section averages are {', '.join(own.name for own in plan)}.")
+    elif lags:
+        notes.append(f"Cross-section averages enter with {lags} lag(s).")
+    if chosen is not None and chosen.outsiders is not None:
+        notes.append("Each variable is averaged over all rows that have it, in the sample or not.")
+    if balance and has_ragged_averages(panel):
+        notes.append("The averages are adjusted for the units that are absent in each period.")
+    return notes
+
+
+def _spanned(
+    panel: PanelData, effects: Effects, n_observed: int, plan: Sequence[Average]
+) -> list[str]:
+    """Name the averages that the effects and the series before them span; one must be left."""
+    basis = effects.time_basis(panel)
+    first = basis.shape[1] - len(plan)
+    ranks = [orthonormalise(basis[:, : first + k])[0].shape[1] for k in range(len(plan) + 1)]
+    spanned = [own.name for own, gain in zip(plan, np.diff(ranks), strict=True) if not gain]
+    if len(spanned) == len(plan) and not n_observed:
+        raise EstimationError(
+            "None of the averages changes over time, beyond what the effects absorb, so they "
+            "cannot stand in for a factor. List other variables in averages=."
+        )
+    return spanned if ranks[-1] < panel.n_periods else []
 
 
 def composition_notes(
-    plain: Estimate, panel: PanelData, effects: Effects, lags: int | None
+    plain: Estimate, panel: PanelData, effects: Effects, lags: Lags | None
 ) -> tuple[Note, ...]:
     """Warn if the coming and going of units, through the averages, moves the slopes of a fit.
 
     ``plain`` is the least-squares fit of ``panel`` with plain averages. It is compared with the
     fit with balanced ones, in the standard errors of that fit.
     """
-    if panel.is_balanced:
+    if not has_ragged_averages(panel):
         return ()
     try:
         balanced = fit_cce(panel, effects, lags, plain.mean_group, balance=True)

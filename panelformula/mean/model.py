@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from panelformula.estimators.cce import cce_effects, composition_notes, fit_cce
+from panelformula.data.panel import PanelData
+from panelformula.estimators.cce import cce_effects, check_lags, composition_notes, fit_cce
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
+from panelformula.formula.averaged import AverageChoice
 from panelformula.mean.base_model import MeanModel
-from panelformula.numerics.arguments import check_flag, check_integer
+from panelformula.numerics.arguments import check_flag
 from panelformula.results.model import Endog, Exog, Results
 
 
@@ -76,8 +78,14 @@ class CommonCorrelatedEffects(MeanModel):
     ----------
     endog, exog, intercept, freq
         See `PanelModel`.
-    lags : int, optional
-        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ with a lagged dependent variable.
+    averages : list of str, optional
+        The variables to average, in place of the response and the regressors. In a formula
+        they can be any columns or expressions, such as ``"log(price)"``.
+    lags : int or list of int, optional
+        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ with a lagged dependent variable. A
+        list has a number for each averaged variable; a short one repeats its last.
+    sample : {"estimation", "all"}
+        Average over the rows of the fit, or over every row that has the variable.
     balance : bool
         On an unbalanced panel, use averages that do not jump as units enter and leave: the
         period effects of a two-way fit. Without it, ``fit`` warns if that would move a slope.
@@ -96,22 +104,29 @@ class CommonCorrelatedEffects(MeanModel):
     """
 
     _pooled_default = "nonparametric"
-    _balance = False  # for models that were stored before the option existed
+    # For models that were stored before these options existed.
+    _balance, _averages = False, AverageChoice()
 
     def __init__(
         self,
         endog: Endog,
         exog: Exog = None,
         *,
-        lags: int | None = None,
+        averages: str | Sequence[str] | None = None,
+        lags: int | Sequence[int] | None = None,
+        sample: str = "estimation",
         balance: bool = False,
         effects: str | Sequence[str] = (),
         mean_group: bool = False,
         **data_options: Any,
     ) -> None:
-        self._lags = None if lags is None else check_integer("lags", lags)
+        self._averages, self._lags = AverageChoice.checked(averages, sample), check_lags(lags)
         self._balance = check_flag("balance", balance)
         super().__init__(endog, exog, cce_effects(effects), mean_group, **data_options)
+
+    def _build_panel(self) -> PanelData:
+        panel, self._averages = self._averages.build_panel(self._design, self._frame)
+        return panel
 
     @property
     def title(self) -> str:

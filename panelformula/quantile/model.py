@@ -6,11 +6,19 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, PanelError
-from panelformula.estimators.cce import cce_effects, composition_notes, fit_cce
+from panelformula.estimators.cce import (
+    cce_effects,
+    check_lags,
+    composition_notes,
+    fit_cce,
+    has_ragged_averages,
+)
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
-from panelformula.numerics.arguments import check_flag, check_integer
+from panelformula.formula.averaged import AverageChoice
+from panelformula.numerics.arguments import check_flag
 from panelformula.quantile import shocks
 from panelformula.quantile.base_model import QuantileModel
 from panelformula.quantile.estimator import FirstStep
@@ -37,9 +45,7 @@ class PanelQuantile(QuantileModel):
         Fit unit by unit, and average. Time effects come from the pooled fit.
     cce : bool
         Add the averages, with entity effects.
-    lags : int, optional
-        Lags of the averages: by default 0, or ⌊T^(1/3)⌋ with a lagged dependent variable.
-    balance : bool
+    averages, lags, sample, balance
         As for `CommonCorrelatedEffects`.
     smooth, bandwidth
         As for `FactorQuantile`, but the default is the exact fit.
@@ -60,7 +66,8 @@ class PanelQuantile(QuantileModel):
     {'price': -0.6689, 'ndi': 0.0182}
     """
 
-    _balance = False  # for models that were stored before the option existed
+    # For models that were stored before these options existed.
+    _balance, _averages = False, AverageChoice()
 
     def __init__(
         self,
@@ -71,7 +78,9 @@ class PanelQuantile(QuantileModel):
         effects: str | Sequence[str] = (),
         mean_group: bool = False,
         cce: bool = False,
-        lags: int | None = None,
+        averages: str | Sequence[str] | None = None,
+        lags: int | Sequence[int] | None = None,
+        sample: str = "estimation",
         balance: bool = False,
         smooth: bool | None = None,
         bandwidth: float | None = None,
@@ -85,7 +94,9 @@ class PanelQuantile(QuantileModel):
         self._balance = check_flag("balance", balance)
         if balance and not cce:
             raise PanelError("balance= adjusts the averages, so it goes with cce=True.")
-        self._lags = None if lags is None else check_integer("lags", lags)
+        self._averages, self._lags = AverageChoice.checked(averages, sample), check_lags(lags)
+        if self._averages and not cce:
+            raise PanelError("averages= and sample= choose the averages, so they go with cce=True.")
         super().__init__(
             endog,
             exog,
@@ -98,6 +109,10 @@ class PanelQuantile(QuantileModel):
             noncrossing=noncrossing,
             **data_options,
         )
+
+    def _build_panel(self) -> PanelData:
+        panel, self._averages = self._averages.build_panel(self._design, self._frame)
+        return panel
 
     @property
     def title(self) -> str:
@@ -128,7 +143,7 @@ class PanelQuantile(QuantileModel):
 
     def _composition_notes(self) -> tuple[Note, ...]:
         """Judge the averages by the mean regression, which shares them and is quick to refit."""
-        if self._balance or self._panel.is_balanced:
+        if self._balance or not has_ragged_averages(self._panel):
             return ()
         effects = self._family.effects
         try:
