@@ -12,6 +12,7 @@ import pandas as pd
 
 from panelformula.data.panel import PanelData
 from panelformula.errors import DataError
+from panelformula.forecasting.rolling import Backtesting
 from panelformula.formula.design import Design
 from panelformula.formula.terms import Terms
 from panelformula.inference.cluster_columns import read_clusters, snapshot
@@ -37,7 +38,7 @@ Endog: TypeAlias = pd.Series | FromFormula
 Exog: TypeAlias = pd.DataFrame | pd.Series | None
 
 
-class PanelModel(Stored, ABC):
+class PanelModel(Stored, Backtesting, ABC):
     """A model and its data. `panelformula.panel` picks the class from a formula.
 
     Parameters
