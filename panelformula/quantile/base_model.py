@@ -14,12 +14,14 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.interactive import pooled_effects
+from panelformula.forecasting.direct import Forecaster
 from panelformula.inference.covariance import CovarianceOptions
 from panelformula.inference.iterated import with_bias_notes
 from panelformula.numerics.arguments import check_flag, check_integer, check_number
 from panelformula.quantile import shocks
 from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.estimator import FirstStep, QuantileEstimator
+from panelformula.quantile.forecasts import forecaster_from_shocks
 from panelformula.quantile.inference import joint_covariance
 from panelformula.quantile.problem import Shocks
 from panelformula.quantile.results import QuantileResults
@@ -34,6 +36,7 @@ class QuantileModel(PanelModel):
     """A quantile regression; subclasses supply its first step."""
 
     _pooled_default = "clustered"
+    _forecasts = True
 
     def __init__(
         self,
@@ -78,6 +81,10 @@ class QuantileModel(PanelModel):
         self, max_iter: int
     ) -> tuple[list[Shocks], FirstStep, Sequence[FactorChoice | None]]:
         """Return each τ's shocks, the step that repeats them, and how its factors were counted."""
+
+    def _forecaster(self, max_iter: int) -> Forecaster:
+        family = replace(self._family, max_iter=max_iter)
+        return forecaster_from_shocks(self._panel, family, self._take_first_step(max_iter)[0])
 
     def fit(
         self,
