@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelformula.data.panel import INTERCEPT, PanelData
 from panelformula.errors import ConvergenceWarning, EstimationError
+from panelformula.estimators.averages import Lags
 from panelformula.estimators.cce import attach_averages
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
@@ -35,7 +36,7 @@ def averages(
     panel: PanelData,
     quantiles: Sequence[float],
     effects: Effects,
-    lags: int | None,
+    lags: Lags | None,
     balance: bool = False,
     notes: tuple[Note, ...] = (),
 ) -> list[Shocks]:
