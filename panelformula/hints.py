@@ -58,6 +58,9 @@ if TYPE_CHECKING:
         def predict(self, data: Any = None) -> Any:
             """Predict the response for new rows, with the estimated effects and factors."""
 
+        def forecast(self, h: int = 1) -> Any:
+            """Forecast each unit's mean or quantiles in the h periods after its sample."""
+
         def delta_method(self, expression: Any) -> Any:
             """Estimate a function of the coefficients, such as ``"x / (1 - lag(y))"``."""
 

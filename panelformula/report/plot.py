@@ -23,6 +23,7 @@ from panelformula.formula.term_names import TermNames
 from panelformula.numerics.arguments import check_number
 from panelformula.numerics.components import spectrum
 from panelformula.report import axes
+from panelformula.report.forecast_plot import forecast
 from panelformula.report.treatment_plots import counterfactual, event_study
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ __all__ = [
     "cumulative_returns",
     "event_study",
     "factors",
+    "forecast",
     "loadings",
     "memory",
     "missing_cells",
