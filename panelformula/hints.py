@@ -71,10 +71,15 @@ if TYPE_CHECKING:
             """Return the long-run coefficients of a dynamic model, with their inference."""
 
         def test_cointegration(self, method: str | None = None, **options: Any) -> HypothesisTest:
-            """Test for cointegration, after ``nonstationary()`` or ``long_memory()``."""
+            """Test whether the response and the regressors are cointegrated."""
+
+        def test_serial_correlation(
+            self, method: str | None = None, **options: Any
+        ) -> HypothesisTest:
+            """Test whether the errors are serially correlated."""
 
         def test_unit_root(self, lags: int | str | None = None, **options: Any) -> HypothesisTest:
-            """Test the residuals for unit roots."""
+            """Test the residuals, or one of the variables, for unit roots."""
 
     class AnyModel(PanelModel, Any):
         """A model of any family."""
