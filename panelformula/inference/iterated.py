@@ -142,7 +142,7 @@ def fit_and_correct(
 def leading_bias(estimate: Estimate) -> Floats:
     """Return the bias if the estimated slopes were the true ones, which tends to understate it."""
     if estimate.mean_group:
-        biases = UnitBias(estimate)(estimate.params + _true_deviations(estimate))
+        biases = UnitBias(estimate)(estimate.params + true_deviations(estimate))
         return estimate.panel.unit_mean(biases)
     bias = PooledBias(estimate)
     return -bias.shifts @ bias.leading()
@@ -151,7 +151,7 @@ def leading_bias(estimate: Estimate) -> Floats:
 def _correct_units(estimate: Estimate, losses: Floats | None) -> tuple[Estimate, bool]:
     """Correct a mean group, with each unit's bias evaluated near the corrected mean."""
     bias, slopes, mean = UnitBias(estimate, losses), estimate.slopes, estimate.panel.unit_mean
-    centres = estimate.params + _true_deviations(estimate)
+    centres = estimate.params + true_deviations(estimate)
     metric = invert_gram(np.atleast_2d(np.cov(slopes.T)))
     shift, solved = _fixed_point(lambda shift: -mean(bias(centres + shift)), metric)
     biases = bias(centres + shift)
@@ -170,7 +170,7 @@ def _correct_units(estimate: Estimate, losses: Floats | None) -> tuple[Estimate,
     return with_params(estimate, params, unit_params), solved
 
 
-def _true_deviations(estimate: Estimate) -> Floats:
+def true_deviations(estimate: Estimate) -> Floats:
     """Shrink the units' deviations from the mean to the spread in persistence that is not noise."""
     assert estimate.unit_cov is not None
     persistence = own_lags(estimate.panel).regressors.sum(axis=1)
