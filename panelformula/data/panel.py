@@ -68,6 +68,8 @@ class PanelData:
     groups: Mapping[str, Grouping] = field(default_factory=dict)
     #: The variables that ``cce(averages=...)`` or ``cce(sample="all")`` asks for.
     averaged: AveragedVariables | None = None
+    #: Whether the jackknife may let its halves overlap, where they would be too short.
+    halves_may_overlap: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
