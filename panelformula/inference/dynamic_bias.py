@@ -33,12 +33,19 @@ def obstacle(estimate: Estimate) -> str | None:
         return f"{lags.nonlinear[0]} is not a plain lag of the dependent variable"
     if not lags.is_own.any():
         return "no lag of the dependent variable is a regressor"
+    if _errors_overlap(estimate.panel, lags):
+        return "the response lies several periods ahead, so the errors overlap"
     if reason := group_obstacle(estimate):
         return reason
     is_pooled_quantile = estimate.tau is not None and not estimate.mean_group
     if is_pooled_quantile and (scores is None or (scores.design or scores).weights is None):
         return "this quantile fit holds no estimate of the errors' density"
     return None
+
+
+def _errors_overlap(panel: PanelData, lags: OwnLags) -> bool:
+    """Whether the response is a lead, and no regressor holds its value of one period before."""
+    return min(panel.response.polynomial.lags, default=0) < 0 and not lags.regressors[:, 1].any()
 
 
 def group_obstacle(estimate: Estimate) -> str | None:
