@@ -16,6 +16,12 @@ from panelformula.errors import PanelError
 
 def single_fits(results: Any) -> list[Any]:
     """Return a mean or quantile regression as a list, with one fit for each quantile."""
+    if hasattr(results, "impulse_response") or hasattr(results, "horizon"):
+        raise PanelError(
+            "Local projections do not describe a process from which panels could be drawn. Fit "
+            "the dynamic model without horizons(), draw from it with pfm.simulate.like(), and "
+            "fit the projections to those panels."
+        )
     fits = getattr(results, "_fits", [results])
     if not hasattr(results, "model") or not hasattr(results, "params"):
         raise PanelError(
