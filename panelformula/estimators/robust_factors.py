@@ -74,7 +74,7 @@ class RobustProblem:
     def resume(
         self, start: RobustStart, n_factors: int, max_iter: int
     ) -> tuple[LikelihoodFit, bool]:
-        """Return the maximum next to ``start``; search afresh if it lacks this panel's units."""
+        """Return the maximum next to ``start``; search afresh if that is too far away."""
         places = start.locate(self.panel)
         if places is None:
             return self.solve(n_factors, max_iter)
@@ -144,8 +144,8 @@ def fit_robust(
 
     The likelihood's own slopes are not used: its shrunk loadings leave part of the factors in
     the error, and its weights would change the estimand. Also returns the first step's errors,
-    for any other second step. The user's weights enter the least squares only. A fit to a
-    resample of the units is several times as fast from the ``start`` of the full fit.
+    for any other second step. The user's weights enter the least squares only. A fit that
+    leaves out a few units is several times as fast from the ``start`` of the full fit.
     """
     check_factor_count(panel, effects, n_factors)
     net = within(panel, effects, reserve=n_factors)
