@@ -137,7 +137,11 @@ class QuantileModel(PanelModel):
             self._family, first_step=first_step, max_iter=max_iter, refined_density=refined
         )
         estimates = family.given(steps)
-        matrix, covariances = joint_covariance(estimates, options, family, self._panel)
+        refit = replace(family, has_scores=False)
+        # A bootstrap draw searches afresh, since its best factors are often at another maximum.
+        if options.cov_type == "jackknife" and steps[0].resumed is not None:
+            refit = replace(refit, first_step=steps[0].resumed)
+        matrix, covariances = joint_covariance(estimates, options, refit, self._panel)
 
         fits = {}
         for tau, estimate, covariance, choice in zip(

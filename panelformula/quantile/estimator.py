@@ -15,6 +15,7 @@ from panelformula.errors import ConvergenceWarning, EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.numerics.arrays import Floats
+from panelformula.quantile.penalty import is_worth_stacking, solve_penalised
 from panelformula.quantile.problem import (
     PooledProblem,
     Shocks,
@@ -23,7 +24,7 @@ from panelformula.quantile.problem import (
 )
 from panelformula.quantile.program import solve_jointly
 from panelformula.quantile.smoothed import solve_smoothed
-from panelformula.quantile.solver import QuantileSolution, solve_quantile
+from panelformula.quantile.solver import QuantileSolution, solve_quantile, solve_quantiles
 
 FirstStep: TypeAlias = Callable[[PanelData, Sequence[float]], list[Shocks]]
 Problem: TypeAlias = PooledProblem | UnitProblem
@@ -46,6 +47,8 @@ class QuantileEstimator:
     max_iter: int
     #: Whether the scores use `refined_densities`, and not one bandwidth for all cells.
     refined_density: bool = False
+    #: Whether pooled estimates have scores. Refits that only give coefficients need none.
+    has_scores: bool = True
 
     @property
     def is_joint(self) -> bool:
@@ -62,7 +65,8 @@ class QuantileEstimator:
         if self.is_joint:
             estimates = self._fit_jointly(problems)
         else:
-            estimates = list(map(self._fit_one, problems, self.quantiles))
+            runs = _runs(problems, self.quantiles)
+            estimates = [fit for problem, taus in runs for fit in self._fit_apart(problem, taus)]
         return [self._flag_unconverged(estimate) for estimate in estimates]
 
     def at(self, tau: float) -> Estimator:
@@ -87,31 +91,39 @@ class QuantileEstimator:
         effects = self.effects if self.penalty is None else replace(self.effects, entity=False)
         if self.mean_group and (effects.time or effects.groups):
             return list(map(self._given_time_effects, steps, self.quantiles))
-        pooled = functools.partial(PooledProblem, refined=self.refined_density)
+        pooled = functools.partial(
+            PooledProblem, refined=self.refined_density, scored=self.has_scores
+        )
         build: Callable[[Shocks, Effects], Problem] = UnitProblem if self.mean_group else pooled
         shared = {step: build(step, effects) for step in dict.fromkeys(steps)}
         return [shared[step] for step in steps]
 
     def _given_time_effects(self, shocks: Shocks, tau: float) -> UnitProblem:
         """Take a mean group's time and group effects from the pooled fit at the same quantile."""
-        problem = PooledProblem(shocks, self.effects)
-        pooled = problem.estimate(self._exact(problem, tau), tau)
+        problem = PooledProblem(shocks, self.effects, scored=False)
+        pooled = problem.estimate(self._exact(problem, [tau])[0], tau)
         given = replace(shocks, panel=problem.panel, converged=pooled.converged, notes=pooled.notes)
         return UnitProblem(given, self.effects, pooled.components)
 
-    def _exact(self, problem: Problem, tau: float) -> QuantileSolution:
-        return solve_quantile(problem.start, problem.design, tau, self.max_iter)
+    def _exact(self, problem: Problem, taus: Sequence[float]) -> list[QuantileSolution]:
+        return solve_quantiles(problem.start, problem.design, taus, self.max_iter)
 
-    def _fit_one(self, problem: Problem, tau: float) -> Estimate:
-        solution = self._exact(problem, tau)
-        if not self.smooth or not solution.resid.any():
-            return problem.estimate(solution, tau)
+    def _fit_apart(self, problem: Problem, taus: Sequence[float]) -> list[Estimate]:
+        """Fit one problem at several quantiles, each of which minimises its own loss."""
+        solutions = dict(zip(taus, self._exact(problem, taus), strict=True))
+        rough = [tau for tau in taus if self.smooth and solutions[tau].resid.any()]
+        if not rough:
+            return [problem.estimate(solutions[tau], tau) for tau in taus]
         bandwidth = self.bandwidth or smoothing_bandwidth(problem.start[problem.panel.mask])
-        solution = solve_smoothed(solution.resid, problem.design, tau, bandwidth, self.max_iter)
-        estimate = problem.estimate(solution, tau)
+        resids = [solutions.pop(tau).resid for tau in rough]
+        smoothed = solve_smoothed(resids, problem.design, rough, bandwidth, self.max_iter)
+        solutions.update(zip(rough, smoothed, strict=True))
         rule = "" if self.bandwidth else ", which is 1.3 (NT)^(-1/13) times the residuals' scale"
         note = Note(f"The check loss is smoothed with bandwidth {bandwidth:.4g}{rule}.")
-        return replace(estimate, notes=(*estimate.notes, note))
+        estimates = [problem.estimate(solutions[tau], tau) for tau in taus]
+        return [
+            replace(fit, notes=(*fit.notes, note)) if fit.tau in rough else fit for fit in estimates
+        ]
 
     def _fit_jointly(self, problems: Sequence[Problem]) -> list[Estimate]:
         mask = problems[0].panel.mask
@@ -120,20 +132,23 @@ class QuantileEstimator:
                 "The quantiles' factors leave them different samples, so they cannot be fitted "
                 "jointly. Give one number of factors, or drop the shortest units."
             )
-        solutions, shrunk = [], None
+        starts, designs = [p.start for p in problems], [p.design for p in problems]
+        solutions, effects = [], None
         if self.penalty is None:
-            solutions = list(map(self._exact, problems, self.quantiles))
-        if not solutions or count_crossings([solution.resid for solution in solutions]):
+            runs = _runs(problems, self.quantiles)
+            solutions = [found for problem, taus in runs for found in self._exact(problem, taus)]
+        elif self.penalty > 0 and is_worth_stacking(designs):
+            solutions, effects = solve_penalised(
+                starts, designs, self.quantiles, self.penalty, self.max_iter
+            )
+        if not solutions or (self.noncrossing and count_crossings([s.resid for s in solutions])):
             solutions, effects = solve_jointly(
-                [problem.start for problem in problems],
-                [problem.design for problem in problems],
-                self.quantiles, mask, self.penalty, self.noncrossing, self.max_iter,
-            )  # fmt: skip
-            if self.penalty is not None:
-                shrunk = effects
-                # With no penalty at all, the intercept and the effects trade off freely.
-                if self.penalty == 0 and INTERCEPT in problems[0].panel.names:
-                    shrunk = effects - np.median(effects)
+                starts, designs, self.quantiles, mask, self.penalty, self.noncrossing, self.max_iter
+            )
+        shrunk = None if self.penalty is None else effects
+        # With no penalty at all, the intercept and the effects trade off freely.
+        if shrunk is not None and self.penalty == 0 and INTERCEPT in problems[0].panel.names:
+            shrunk = shrunk - np.median(shrunk)
         return [
             replace(problem.estimate(solution, tau, shrunk), scores=None)
             for problem, solution, tau in zip(problems, solutions, self.quantiles, strict=True)
@@ -147,6 +162,14 @@ class QuantileEstimator:
             "raise max_iter."
         )
         return replace(estimate, notes=(*estimate.notes, Note(text, ConvergenceWarning)))
+
+
+def _runs(
+    problems: Sequence[Problem], quantiles: Sequence[float]
+) -> list[tuple[Problem, list[float]]]:
+    """Gather the neighbouring quantiles that share a problem."""
+    runs = itertools.groupby(zip(problems, quantiles, strict=True), key=lambda pair: pair[0])
+    return [(problem, [tau for _, tau in pairs]) for problem, pairs in runs]
 
 
 def _pick(estimator: QuantileEstimator, place: int, panel: PanelData) -> Estimate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -39,6 +40,8 @@ class Shocks:
     robust: bool = False  # they come from the robust likelihood
     converged: bool = True
     notes: tuple[Note, ...] = ()
+    #: The first step again, started from this one's end, for a panel that lacks only a few units.
+    resumed: Callable[[PanelData, Sequence[float]], list[Shocks]] | None = None
 
 
 def effects_design(
@@ -60,8 +63,10 @@ def loss_weights(panel: PanelData) -> Floats | None:
 class PooledProblem:
     """Common slopes. It is prepared once, and serves any number of quantiles."""
 
-    def __init__(self, shocks: Shocks, effects: Effects, refined: bool = False) -> None:
-        net, self._refined = within(shocks.panel, effects), refined
+    def __init__(
+        self, shocks: Shocks, effects: Effects, refined: bool = False, scored: bool = True
+    ) -> None:
+        net, self._refined, self._scored = within(shocks.panel, effects), refined, scored
         self.panel, self._shocks, self._effects = net.panel, shocks, effects
         self._notes, self._rank = shocks.notes + net.notes, net.projection.rank
         require_freedom(self.panel, self._rank + len(self.panel.terms))
@@ -98,7 +103,7 @@ class PooledProblem:
             notes=self._notes,
         )
         estimate = _with_shocks(estimate, shocks)
-        if shrunk is not None:
+        if shrunk is not None or not self._scored:
             return estimate
         scores = quantile_scores(
             estimate, x, self._to_params, solution.signs, shocks.noise,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from panelformula.estimators.factor_identification import check_factor_count
 from panelformula.estimators.factor_method import fit_factors
 from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.factor_strength import concentration_notes
+from panelformula.estimators.robust_factors import fit_robust
+from panelformula.estimators.robust_start import start_of
 from panelformula.estimators.screening import drop_thin, rounding_floor
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.factor_search import QuantileFactorSearch
@@ -66,6 +69,21 @@ def mean_factors(
             note = Note("The first step omits the intercept, with which it did not converge.")
             estimate, noise = replace(bare.estimate, notes=(*bare.estimate.notes, note)), bare.noise
     estimate = replace(estimate, notes=estimate.notes + concentration_notes(estimate))
+    found = _from_fit(_with_intercept(estimate.panel, panel), estimate, noise)
+    if (start := start_of(estimate)) is not None:
+        refit = functools.partial(
+            fit_robust, effects=effects, n_factors=n_factors, max_iter=max_iter, start=start
+        )
+        found = replace(found, resumed=functools.partial(_refitted_factors, refit))
+    return [found] * len(quantiles)
+
+
+def _refitted_factors(
+    refit: Callable[[PanelData], tuple[Estimate, FactorNoise]],
+    panel: PanelData,
+    quantiles: Sequence[float],
+) -> list[Shocks]:
+    estimate, noise = refit(panel)
     return [_from_fit(_with_intercept(estimate.panel, panel), estimate, noise)] * len(quantiles)
 
 

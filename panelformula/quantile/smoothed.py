@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from panelformula.numerics.arrays import Floats, blocks
-from panelformula.quantile.block_design import BlockDesign, NormalEquations
+from panelformula.numerics.arrays import Booleans, Floats, blocks
+from panelformula.quantile.block_design import CACHED_CELLS, BlockDesign
+from panelformula.quantile.equations import MANY_MATRICES, NormalEquations, stacked_root
 from panelformula.quantile.solver import QuantileSolution
 
 #: The eighth-order kernel k(z) on [−1, 1], as coefficients of 1, z², ..., z¹⁰.
@@ -15,103 +18,156 @@ _POWERS = 2 * np.arange(len(KERNEL))
 _INTEGRAL = KERNEL / (_POWERS + 1)
 _SLOPE = _INTEGRAL + KERNEL
 _CURVATURE = _SLOPE * (_POWERS + 1)
+_POLYNOMIALS = np.array([_INTEGRAL, _SLOPE, _CURVATURE])
 
 # In bandwidths. The loss is not convex, and a longer move can leave the nearest minimum.
 _LONGEST_MOVE = 0.25
 _SETTLED = 1e-5
 _HALVINGS = 30
+_LEAST_CURVATURE = 1e-6
 
 
 def solve_smoothed(
-    resid: Floats, design: BlockDesign, tau: float, bandwidth: float, max_iter: int
-) -> QuantileSolution:
-    """Descend from the exact fit's residuals to the nearest minimum of the smoothed loss.
+    resids: Sequence[Floats],
+    design: BlockDesign,
+    quantiles: Sequence[float],
+    bandwidth: float,
+    max_iter: int,
+) -> list[QuantileSolution]:
+    """Descend from each exact fit's residuals to the nearest minimum of the smoothed loss.
 
     Newton steps for each unit's own coefficients alternate with one for all coefficients. The
     design's columns must be orthonormal, which gives the floor on curvature its scale.
     """
     if design.is_better_transposed:
-        flipped = np.ascontiguousarray(resid.T)
-        return solve_smoothed(flipped, design.transposed(), tau, bandwidth, max_iter).transposed()
-    z, converged = resid / bandwidth, False
+        flipped = [np.ascontiguousarray(resid.T) for resid in resids]
+        found = solve_smoothed(flipped, design.transposed(), quantiles, bandwidth, max_iter)
+        return [solution.transposed() for solution in found]
+    solutions = []
+    for batch in blocks(len(resids), resids[0].size, 2 * CACHED_CELLS):
+        z, taus = np.stack(resids[batch]), np.array(quantiles[batch])
+        z /= bandwidth
+        converged = _minimise(z, design, taus, max_iter)
+        for grid, tau, flag in zip(z, taus, converged, strict=True):
+            signs = design.observed(tau - (grid <= 0))
+            solutions.append(QuantileSolution(grid * bandwidth, signs, bool(flag)))
+    return solutions
+
+
+def _minimise(z: Floats, design: BlockDesign, taus: Floats, max_iter: int) -> Booleans:
+    """Move (Q, N, T) residuals to their minima, in place; flag the quantiles that got there."""
+    if design.is_separable:
+        return _settle_units(z, design, taus, max_iter)
+    converged = np.zeros(len(z), dtype=bool)
     for _ in range(max_iter):
-        settled = _settle_units(z, design, tau, max_iter)
-        if design.is_separable:
-            converged = settled
+        active = np.flatnonzero(~converged)
+        grids = z[active] if converged.any() else z
+        settled = _settle_units(grids, design, taus[active], max_iter)
+        moves = _descend(grids.reshape(len(grids), -1), design, taus[active])
+        if grids is not z:
+            z[active] = grids
+        converged[active] = settled & (moves < _SETTLED)
+        if converged.all():
             break
-        if _descend(z.reshape(1, -1), design, tau)[0] < _SETTLED and settled:
-            converged = True
-            break
-    return QuantileSolution(z * bandwidth, design.observed(tau - (z <= 0)), converged)
+    return converged
 
 
-def _settle_units(z: Floats, design: BlockDesign, tau: float, max_iter: int) -> bool:
-    """Minimise over each unit's own coefficients, in place; report whether all came to rest."""
-    active = np.arange(len(z) if design.own.shape[-2] else 0)
+def _settle_units(z: Floats, design: BlockDesign, taus: Floats, max_iter: int) -> Booleans:
+    """Minimise over each unit's own coefficients, in place; flag the quantiles at rest."""
+    n_units, rows = z.shape[1], z.reshape(-1, z.shape[2])
+    active = np.arange(len(rows) if design.own.shape[-2] else 0)
     for _ in range(max_iter):
         if len(active) == 0:
             break
-        rows = z[active]
-        moves = _descend(rows, design.own_part(active), tau)
-        z[active] = rows
+        moves = np.empty(len(active))
+        for batch in blocks(len(active), rows.shape[1], CACHED_CELLS):
+            levels, units = np.divmod(active[batch], n_units)
+            moved = rows[active[batch]]
+            moves[batch] = _descend(moved, design.own_part(units), taus[levels])
+            rows[active[batch]] = moved
         active = active[moves >= _SETTLED]
-    return len(active) == 0
+    return np.bincount(active // n_units, minlength=len(z)) == 0
 
 
-def _descend(z: Floats, design: BlockDesign, tau: float) -> Floats:
+def _descend(z: Floats, design: BlockDesign, taus: Floats) -> Floats:
     """Take a damped Newton step in place, with a length for each row; return the rows' moves."""
-    grid = design.x.shape[1:]
-    curvature = design.weighted(_series(z, _CURVATURE)).reshape(grid)
-    equations = NormalEquations(design, curvature, _absolute_root)
-    slope = _series(z, _SLOPE, odd=True)
-    slope += tau - 0.5
-    step = equations.fit(design.weighted(slope).reshape(grid)).reshape(z.shape)
+    grid, tilts = design.grid_for(z), taus[:, None] - 0.5
+    weights = None if design.weights is None else design.weights.reshape(-1, z.shape[1])
+    before, (slope, curvature) = _evaluate(z, tilts, weights, derivatives=True)
+    slope, curvature = slope.reshape(grid), curvature.reshape(grid)
+    if design.mask is not None:
+        slope *= design.mask
+        curvature *= design.mask
+    step = NormalEquations(design, curvature, _absolute_root).fit(slope).reshape(z.shape)
     # A joint step is judged by its typical move, or one outlying regressor would set the pace.
-    moves = np.abs(step).max(axis=1) if design.is_separable else step.std(axis=1)
-    lengths = _LONGEST_MOVE / np.maximum(moves, _LONGEST_MOVE)
-    step *= lengths[:, None]
-    moves *= lengths
+    moves = np.abs(step).max(axis=1) if design.is_separable else _deviations(step)
+    if moves.max() > _LONGEST_MOVE:
+        lengths = _LONGEST_MOVE / np.maximum(moves, _LONGEST_MOVE)
+        step *= lengths[:, None]
+        moves *= lengths
 
     trying = np.flatnonzero(moves >= _SETTLED)
-    weights = None if design.weights is None else design.weights.reshape(z.shape)
-
-    def loss(rows: Floats) -> Floats:
-        return _loss(rows, tau, None if weights is None else weights[trying])
-
-    before = loss(z[trying])
     for _ in range(_HALVINGS):
-        worse = loss(z[trying] - step[trying]) >= before
-        trying, before = trying[worse], before[worse]
         if len(trying) == 0:
             break
+        rows = slice(None) if len(trying) == len(z) else trying
+        own = weights[rows] if weights is not None and len(weights) > 1 else weights
+        trying = trying[_evaluate(z[rows] - step[rows], tilts[rows], own)[0] >= before[rows]]
         step[trying] /= 2
         moves[trying] /= 2
     z -= step
     return moves
 
 
-def _loss(z: Floats, tau: float, weights: Floats | None = None) -> Floats:
-    weighted = z if weights is None else z * weights
-    return np.vecdot(weighted, _series(z, _INTEGRAL, odd=True)) + (tau - 0.5) * weighted.sum(axis=1)
+def _deviations(rows: Floats) -> Floats:
+    variances = np.vecdot(rows, rows) / rows.shape[1] - rows.mean(axis=1) ** 2
+    return np.sqrt(np.maximum(variances, 0))
 
 
-def _series(z: Floats, coefficients: Floats, odd: bool = False) -> Floats:
-    """Evaluate a polynomial in z², times z if ``odd``, with z clipped to [−1, 1]."""
-    flat, values = z.ravel(), np.empty(z.size)
-    for cells in blocks(z.size, 1, budget=2**14):
-        clipped, total = flat[cells].clip(-1, 1), values[cells]
-        square = clipped * clipped
-        np.multiply(square, coefficients[-1], out=total)
-        for coefficient in coefficients[-2:0:-1]:
-            total += coefficient
-            total *= square
-        total += coefficients[0]
-        if odd:
-            total *= clipped
-    return values.reshape(z.shape)
+def _evaluate(
+    z: Floats, tilts: Floats, weights: Floats | None, derivatives: bool = False
+) -> tuple[Floats, Floats]:
+    """Return each row's loss and, if asked, each cell's ℓ′ and ℓ″. ``tilts`` is τ − ½."""
+    losses, found = np.zeros(len(z)), np.empty((2 * derivatives, *z.shape))
+    coefficients = _POLYNOMIALS[: 1 + 2 * derivatives]
+    for rows in blocks(len(z), z.shape[1], CACHED_CELLS // 4):
+        for cells in blocks(z.shape[1], 1, CACHED_CELLS // 4):
+            part = z[rows, cells]
+            clipped = part.clip(-1, 1)
+            values = (coefficients @ _even_powers(clipped.ravel())).reshape(-1, *part.shape)
+            values[:2] *= clipped
+            values[:2] += tilts[rows]
+            if weights is not None:
+                values *= weights[rows if len(weights) > 1 else 0, cells]
+            losses[rows] += np.vecdot(part, values[0])
+            found[:, rows, cells] = values[1:]
+    return losses, found
 
 
-def _absolute_root(hessian: Floats, _: Floats) -> Floats:
+def _even_powers(values: Floats) -> Floats:
+    powers = np.empty((len(KERNEL), len(values)))
+    powers[0] = 1
+    np.square(values, out=powers[1])
+    for j in range(2, len(KERNEL)):
+        np.multiply(powers[j - 1], powers[1], out=powers[j])
+    return powers
+
+
+def _absolute_root(hessians: Floats, _: Floats) -> Floats:
     """Invert with floored absolute eigenvalues, so that the step always descends."""
-    values, vectors = np.linalg.eigh(hessian)
-    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))[..., None, :]
+    m = hessians.shape[-1]
+    if m <= 1:
+        return 1 / np.sqrt(np.maximum(np.abs(hessians), _LEAST_CURVATURE))
+    if hessians.size < MANY_MATRICES * m * m:
+        return _root_by_eigenvalues(hessians)
+    # Most are well inside the positive definite ones, where Cholesky gives the same inverse.
+    roots = stacked_root(hessians)
+    doubtful = ~(np.einsum("...ij,...ij->...", roots, roots) < 1 / _LEAST_CURVATURE)
+    if doubtful.any():
+        roots[doubtful] = _root_by_eigenvalues(hessians[doubtful])
+    return roots
+
+
+def _root_by_eigenvalues(hessians: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(hessians)
+    return vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))[..., None, :]
