@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
 from panelformula.estimators.period_means import chosen_averages, sample_averages
 from panelformula.estimators.screening import rounding_floor
-from panelformula.numerics.arguments import check_integer
+from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.numerics.arrays import Booleans, Floats
 from panelformula.numerics.projection import orthonormalise
 
@@ -42,6 +42,19 @@ def check_lags(lags: Any) -> Lags | None:
     if isinstance(lags, list | tuple) and lags:
         return tuple(check_integer("lags", count) for count in lags)
     return None if lags is None else check_integer("lags", lags)
+
+
+def check_cce_options(
+    cce: Any, is_chosen: bool, lags: Any, balance: Any
+) -> tuple[Lags | None, bool] | None:
+    """Return ``lags`` and ``balance`` for a model in which averages are a switch; None if off."""
+    options = check_lags(lags), check_flag("balance", balance)
+    if check_flag("cce", cce):
+        return options
+    given = {"lags=": lags is not None, "balance=": balance, "averages= or sample=": is_chosen}
+    for option in filter(given.get, given):
+        raise PanelError(f"{option} is an option of the averages, so it goes with cce=True.")
+    return None
 
 
 def fit_cce(
@@ -153,18 +166,35 @@ def _spanned(
     return spanned if ranks[-1] < panel.n_periods else []
 
 
+def averages_notes(
+    panel: PanelData, effects: Effects, lags: Lags | None, balance: bool, mean_group: bool
+) -> tuple[Note, ...]:
+    """Judge another estimator's averages by least squares, which shares them and is quick."""
+    if balance or not has_ragged_averages(panel):
+        return ()
+    try:
+        plain = fit_cce(panel, effects, lags, mean_group)
+    except EstimationError:  # the estimator itself will say what is wrong
+        return ()
+    return composition_notes(plain, panel, effects, lags)
+
+
 def composition_notes(
-    plain: Estimate, panel: PanelData, effects: Effects, lags: Lags | None
+    plain: Estimate,
+    panel: PanelData,
+    effects: Effects,
+    lags: Lags | None,
+    fit: Callable[..., Estimate] = fit_cce,
 ) -> tuple[Note, ...]:
     """Warn if the coming and going of units, through the averages, moves the slopes of a fit.
 
-    ``plain`` is the least-squares fit of ``panel`` with plain averages. It is compared with the
-    fit with balanced ones, in the standard errors of that fit.
+    ``plain`` is what ``fit`` makes of ``panel`` with plain averages. It is compared with the fit
+    with balanced ones, in the standard errors of that fit.
     """
     if not has_ragged_averages(panel):
         return ()
     try:
-        balanced = fit_cce(panel, effects, lags, plain.mean_group, balance=True)
+        balanced = fit(panel, effects, lags, plain.mean_group, balance=True)
     except EstimationError:
         return ()
     if balanced.scores is not None:
@@ -181,9 +211,10 @@ def composition_notes(
     size, name, after = max(moves, default=(0.0, "", 0.0))
     if size <= _LARGEST_MOVE:
         return ()
+    slope = "least-squares slope" if fit is fit_cce else "slope"
     text = (
         "The cross-section averages jump as units enter and leave, and that moves the estimates. "
-        f"With cce(balance=True), whose averages do not, the least-squares slope of {name} goes "
+        f"With cce(balance=True), whose averages do not, the {slope} of {name} goes "
         f"from {before[name]:.4g} to {after:.4g}, or by {size:.1f} standard errors."
     )
     return (Note(text, InferenceWarning),)

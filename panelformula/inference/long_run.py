@@ -15,6 +15,8 @@ from panelformula.inference.covariance import Covariance, mean_group_covariance
 from panelformula.inference.steady_state import SteadyState, steady_state
 from panelformula.numerics.arrays import Floats
 
+MEANS_OF_RATIOS = "Means of the units' own ratios."
+
 
 @dataclass(frozen=True, eq=False)
 class LongRunEffects:
@@ -81,7 +83,7 @@ def _unit_notes(names: tuple[str, ...], ratios: Floats) -> tuple[Note, ...]:
     medians = ", ".join(
         f"{n} {m:.4g}" for n, m in zip(names, np.median(ratios, axis=0), strict=True)
     )
-    notes = [Note(f"Means of the units' own ratios. Their medians: {medians}.")]
+    notes = [Note(f"{MEANS_OF_RATIOS} Their medians: {medians}.")]
     if unstable := int((ratios[:, -1] >= 0).sum()):
         text = (
             f"{unstable} unit(s) have an adjustment coefficient of zero or more, and so no long "

@@ -16,6 +16,7 @@ from panelformula.estimators.least_squares import with_params
 from panelformula.estimators.screening import centre
 from panelformula.inference.dynamic_bias import group_obstacle
 from panelformula.inference.iterated import correct_iteratively
+from panelformula.mean.robust_mean import with_plain_mean
 from panelformula.numerics.arrays import Floats, cross_products, inverse_root, invert_gram
 from panelformula.numerics.projection import orthonormalise, project, unit_grams
 
@@ -35,7 +36,7 @@ def analytically_corrected(panel: PanelData, estimator: Estimator, lags: int) ->
 def correct_dynamic_mean(estimate: Estimate) -> Estimate:
     """Apply the iterated correction, and with factors remove B/N and C/T as well."""
     if estimate.mean_group or not estimate.n_factors:
-        return correct_iteratively(estimate)
+        return correct_iteratively(with_plain_mean(estimate))
     return correct_iteratively(estimate, correct_analytically(estimate, 0).params - estimate.params)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,9 +15,16 @@ from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.estimators.interactive import pooled_effects
 from panelformula.forecasting.direct import Forecaster
 from panelformula.inference.covariance import estimate_covariance
-from panelformula.inference.iterated import with_bias_notes
+from panelformula.inference.iterated import fit_and_correct, with_bias_notes
 from panelformula.inference.options import COV_TYPES, CovarianceOptions
+from panelformula.mean.mean_groups import (
+    pooled_terms,
+    refuse_pooled_forecast,
+    require_mean_group,
+    with_pseudo_values,
+)
 from panelformula.mean.results import LeastSquaresResults
+from panelformula.mean.robust_mean import with_robust_mean
 from panelformula.numerics.arguments import check_flag, check_integer
 from panelformula.results.model import Endog, Exog, PanelModel
 
@@ -28,13 +36,26 @@ class MeanModel(PanelModel):
 
     _pooled_default = "clustered"
     _forecasts = True
+    # The options of a mean group, for models that were stored before they existed.
+    _robust_mean = False
+    _pool: tuple[str, ...] = ()
     _pooled_cov_types: tuple[str, ...] = COV_TYPES
 
     def __init__(
-        self, endog: Endog, exog: Exog, effects: Effects, mean_group: bool, **data_options: Any
+        self,
+        endog: Endog,
+        exog: Exog,
+        effects: Effects,
+        mean_group: bool,
+        robust: bool = False,
+        pool: Any = None,
+        **data_options: Any,
     ) -> None:
         self._effects, self._mean_group = effects, check_flag("mean_group", mean_group)
+        if check_flag("robust", robust):
+            require_mean_group("robust", mean_group)
         super().__init__(endog, exog, **data_options)
+        self._robust_mean, self._pool = robust, pooled_terms(pool, self._panel, mean_group)
         if mean_group and (effects.time or effects.groups):
             self._effects = pooled_effects(self._panel, effects)
 
@@ -43,6 +64,7 @@ class MeanModel(PanelModel):
         """Return the estimate, the estimator that repeats it, and how its factors were counted."""
 
     def _forecaster(self, max_iter: int) -> Forecaster:
+        refuse_pooled_forecast(self._pool)
         return Forecaster.of_mean(self._panel, self._first_fit(max_iter)[0])
 
     def fit(
@@ -98,6 +120,11 @@ class MeanModel(PanelModel):
         estimate, estimator, choice = self._first_fit(check_integer("max_iter", max_iter, 1))
         if choice is not None:
             estimate = replace(estimate, notes=choice.notes + estimate.notes)
+        if self._robust_mean:
+            estimate = with_robust_mean(estimate)
+            estimator = functools.partial(
+                fit_and_correct, estimator=estimator, correction=with_robust_mean
+            )
         return self._deliver(self._results(estimate, estimator, choice, options))
 
     def _results(
@@ -108,6 +135,7 @@ class MeanModel(PanelModel):
         options: CovarianceOptions,
     ) -> LeastSquaresResults:
         """Give an estimate its covariance."""
-        covariance = estimate_covariance(estimate, options, estimator, self._panel)
+        spread = with_pseudo_values(estimate, self._robust_mean)
+        covariance = estimate_covariance(spread, options, estimator, self._panel)
         covariance = with_bias_notes(covariance, estimate)
         return LeastSquaresResults(self, estimate, covariance, _estimator=estimator, _choice=choice)

@@ -8,12 +8,22 @@ from dataclasses import replace
 from typing import Any
 
 from panelformula.data.panel import PanelData
-from panelformula.estimators.cce import cce_effects, check_lags, composition_notes, fit_cce
+from panelformula.estimators.cce import (
+    averages_notes,
+    cce_effects,
+    check_lags,
+    composition_notes,
+    fit_cce,
+)
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
 from panelformula.formula.averaged import AverageChoice
+from panelformula.mean.augmented import fit_augmented
 from panelformula.mean.base_model import MeanModel
+from panelformula.mean.mean_groups import augmented_effects, check_augmented
+from panelformula.mean.partly_pooled import fit_partly_pooled
+from panelformula.mean.robust_mean import with_plain_mean
 from panelformula.numerics.arguments import check_flag
 from panelformula.results.model import Endog, Exog, Results
 
@@ -33,6 +43,13 @@ class LeastSquares(MeanModel):
         The additive effects, which absorb the intercept.
     mean_group : bool
         Fit unit by unit, and average.
+    pool : list of str, optional
+        In a mean group, the terms whose slope is the same for all units.
+    robust : bool
+        In a mean group, give outlying slopes less weight, by Tukey's biweight.
+    augmented : bool or "imposed"
+        In a mean group, give each unit a coefficient on the common process of Eberhardt and
+        Teal (2010); "imposed" sets it to one.
 
     Examples
     --------
@@ -43,6 +60,8 @@ class LeastSquares(MeanModel):
     {'value': 0.1101, 'capital': 0.3101}
     """
 
+    _augmented: bool | str = False  # for models that were stored before the option existed
+
     def __init__(
         self,
         endog: Endog,
@@ -50,20 +69,39 @@ class LeastSquares(MeanModel):
         *,
         effects: str | Sequence[str] = (),
         mean_group: bool = False,
+        pool: str | Sequence[str] | None = None,
+        robust: bool = False,
+        augmented: bool | str = False,
         **data_options: Any,
     ) -> None:
-        super().__init__(endog, exog, Effects.named(effects), mean_group, **data_options)
+        super().__init__(
+            endog, exog, Effects.named(effects), mean_group, robust, pool, **data_options
+        )
+        self._augmented = check_augmented(augmented, mean_group)
+        if augmented:
+            self._effects = augmented_effects(self._effects, self._panel)
 
     @property
     def title(self) -> str:
         """The estimator's name."""
+        if self._augmented:
+            return "Augmented mean group (Eberhardt and Teal 2010)"
         if self._mean_group:
             return "Mean group (Pesaran and Smith 1995)"
         return "Fixed effects" if self._effects else "Pooled least squares"
 
     def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, None]:
         fit = fit_mean_group if self._mean_group else fit_pooled
-        estimator = functools.partial(fit, effects=self._effects)
+        estimator: Estimator = functools.partial(fit, effects=self._effects)
+        if self._pool:
+            estimator = functools.partial(fit_partly_pooled, effects=self._effects, pool=self._pool)
+        if self._augmented:
+            estimator = functools.partial(
+                fit_augmented,
+                effects=self._effects,
+                mean_group=estimator,
+                is_imposed=self._augmented == "imposed",
+            )
         return estimator(self._panel), estimator, None
 
 
@@ -93,6 +131,10 @@ class CommonCorrelatedEffects(MeanModel):
         Entity effects are always included.
     mean_group : bool
         Fit unit by unit, and average.
+    pool : list of str, optional
+        In a mean group, the terms whose slope is the same for all units.
+    robust : bool
+        In a mean group, give outlying slopes less weight, by Tukey's biweight.
 
     Examples
     --------
@@ -104,6 +146,7 @@ class CommonCorrelatedEffects(MeanModel):
     """
 
     _pooled_default = "nonparametric"
+    _fit = staticmethod(fit_cce)
     # For models that were stored before these options existed.
     _balance, _averages = False, AverageChoice()
 
@@ -118,11 +161,15 @@ class CommonCorrelatedEffects(MeanModel):
         balance: bool = False,
         effects: str | Sequence[str] = (),
         mean_group: bool = False,
+        pool: str | Sequence[str] | None = None,
+        robust: bool = False,
         **data_options: Any,
     ) -> None:
         self._averages, self._lags = AverageChoice.checked(averages, sample), check_lags(lags)
         self._balance = check_flag("balance", balance)
-        super().__init__(endog, exog, cce_effects(effects), mean_group, **data_options)
+        super().__init__(
+            endog, exog, cce_effects(effects), mean_group, robust, pool, **data_options
+        )
 
     def _build_panel(self) -> PanelData:
         panel, self._averages = self._averages.build_panel(self._design, self._frame)
@@ -135,19 +182,27 @@ class CommonCorrelatedEffects(MeanModel):
         return f"Common correlated effects, {kind} (Pesaran 2006)"
 
     def _first_fit(self, max_iter: int) -> tuple[Estimate, Estimator, None]:
-        estimator = functools.partial(
-            fit_cce,
+        estimator: Estimator = functools.partial(
+            self._fit,
             effects=self._effects,
             lags=self._lags,
             mean_group=self._mean_group,
             balance=self._balance,
         )
+        if self._pool:
+            averages = self._lags, self._balance
+            estimator = functools.partial(
+                fit_partly_pooled, effects=self._effects, pool=self._pool, averages=averages
+            )
         return estimator(self._panel), estimator, None
 
     def _deliver(self, results: Results) -> Results:
         # Here and not in the estimator, so that a bootstrap does not repeat the comparison.
         estimate = results._estimate
-        if not self._balance:
-            notes = composition_notes(estimate, self._panel, self._effects, self._lags)
-            results = replace(results, _estimate=replace(estimate, notes=estimate.notes + notes))
+        model, notes = (self._panel, self._effects, self._lags), estimate.notes
+        if self._pool:
+            notes += averages_notes(*model, self._balance, mean_group=True)
+        elif not self._balance:
+            notes += composition_notes(with_plain_mean(estimate), *model, self._fit)
+        results = replace(results, _estimate=replace(estimate, notes=notes))
         return super()._deliver(results)

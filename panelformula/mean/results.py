@@ -12,11 +12,14 @@ from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.least_squares import unit_fits
+from panelformula.forecasting.direct import Forecaster
 from panelformula.inference.covariance import estimate_covariance
 from panelformula.inference.dynamic_bias import group_obstacle
 from panelformula.inference.iterated import choose_correction, fit_and_correct
+from panelformula.inference.long_run import MEANS_OF_RATIOS, LongRunEffects
+from panelformula.inference.options import CovarianceOptions
 from panelformula.mean import specification
 from panelformula.mean.analytical_bias import (
     analytically_corrected,
@@ -24,8 +27,11 @@ from panelformula.mean.analytical_bias import (
     correct_dynamic_mean,
     default_feedback_lags,
 )
+from panelformula.mean.mean_groups import refuse_pooled_forecast, with_pseudo_values
+from panelformula.mean.partly_pooled import jackknife_partly_pooled
+from panelformula.mean.robust_mean import robust_mean, with_robust_mean
 from panelformula.mean.weak_factors import WEAK_FACTORS, debias
-from panelformula.numerics.arguments import check_integer
+from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.projection import orthonormalise
 from panelformula.results.diagnosed import ResidualTests, noting_weights
@@ -39,6 +45,14 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
     #: The estimator's name, where it is not the model's own: `pretest` may switch it.
     _title: str | None = None
     _is_regression = True
+
+    @property
+    def _pool(self) -> tuple[str, ...]:
+        return getattr(self.model, "_pool", ())
+
+    @property
+    def _has_robust_mean(self) -> bool:
+        return getattr(self.model, "_robust_mean", False)
 
     @property
     def _tested(self) -> Estimate:
@@ -134,6 +148,8 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         estimate, options = self._estimate, self._covariance.options
         has_formula = not estimate.mean_group and estimate.shocks != "cce"
         others = ["jackknife", "analytical"]
+        if self._pool:
+            method = check_choice("With pool=, method", method or "jackknife", ("jackknife",))
         if has_formula and estimate.shocks == "factors":
             if bandwidth is not None or not (estimate.robust_factors or group_obstacle(estimate)):
                 others.reverse()
@@ -169,6 +185,46 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         refit = functools.partial(analytically_corrected, estimator=self._estimator, lags=lags)
         name = f"analytical, with feedback up to lag {lags}" if lags else "analytical"
         return self._corrected(name, corrected, refit, options)
+
+    def _jackknifed(self, options: CovarianceOptions) -> Self:
+        if not self._pool:
+            return super()._jackknifed(options)
+        correction = functools.partial(jackknife_partly_pooled, estimator=self._estimator)
+        both = functools.partial(fit_and_correct, estimator=self._estimator, correction=correction)
+        return self._corrected("half-panel jackknife", correction(self._estimate), both, options)
+
+    def _corrected(
+        self, name: str, estimate: Estimate, refit: Estimator, options: CovarianceOptions
+    ) -> Self:
+        if self._has_robust_mean:
+            estimate = with_robust_mean(estimate)
+            refit = functools.partial(fit_and_correct, estimator=refit, correction=with_robust_mean)
+        return super()._corrected(name, estimate, refit, options)
+
+    def _for_covariance(self, estimate: Estimate) -> Estimate:
+        return with_pseudo_values(estimate, self._has_robust_mean)
+
+    def _average(self, values: Floats) -> tuple[Floats, Floats]:
+        if self._has_robust_mean:
+            return robust_mean(values, self._estimate.panel.unit_shares)
+        return super()._average(values)
+
+    def _mean_group_long_run(self, method: str | None) -> LongRunEffects:
+        if self._pool:
+            method = check_choice("With pool=, method", method or "plug-in", ("plug-in",))
+        effects = super()._mean_group_long_run(method)
+        if self._has_robust_mean and effects.unit_params is not None:
+            robust = f"Outlier-robust {MEANS_OF_RATIOS.lower()}"
+            notes = (
+                replace(own, text=own.text.replace(MEANS_OF_RATIOS, robust))
+                for own in effects.notes
+            )
+            return replace(effects, notes=tuple(notes))
+        return effects
+
+    def _forecaster(self) -> Forecaster:
+        refuse_pooled_forecast(self._pool)
+        return super()._forecaster()
 
     def _robust_to_weak_factors(self) -> Self:
         (estimate, bounds), options = debias(self._estimate), self._covariance.options

@@ -7,18 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from panelformula.data.panel import PanelData
-from panelformula.errors import EstimationError, PanelError
-from panelformula.estimators.cce import (
-    cce_effects,
-    check_lags,
-    composition_notes,
-    fit_cce,
-    has_ragged_averages,
-)
+from panelformula.estimators.cce import averages_notes, cce_effects, check_cce_options
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Note
 from panelformula.formula.averaged import AverageChoice
-from panelformula.numerics.arguments import check_flag
 from panelformula.quantile import shocks
 from panelformula.quantile.base_model import QuantileModel
 from panelformula.quantile.estimator import FirstStep
@@ -88,15 +79,9 @@ class PanelQuantile(QuantileModel):
         noncrossing: bool = False,
         **data_options: Any,
     ) -> None:
-        self._cce = check_flag("cce", cce)
-        if lags is not None and not cce:
-            raise PanelError("lags= counts the lags of the averages, so it goes with cce=True.")
-        self._balance = check_flag("balance", balance)
-        if balance and not cce:
-            raise PanelError("balance= adjusts the averages, so it goes with cce=True.")
-        self._averages, self._lags = AverageChoice.checked(averages, sample), check_lags(lags)
-        if self._averages and not cce:
-            raise PanelError("averages= and sample= choose the averages, so they go with cce=True.")
+        self._averages = AverageChoice.checked(averages, sample)
+        options = check_cce_options(cce, bool(self._averages), lags, balance)
+        self._cce, (self._lags, self._balance) = options is not None, options or (None, False)
         super().__init__(
             endog,
             exog,
@@ -130,24 +115,16 @@ class PanelQuantile(QuantileModel):
 
     def _take_first_step(self, max_iter: int) -> tuple[list[Shocks], FirstStep, Sequence[None]]:
         step: FirstStep = shocks.no_shocks
+        family = self._family
         if self._cce:
             step = functools.partial(
                 shocks.averages,
-                effects=self._family.effects,
+                effects=family.effects,
                 lags=self._lags,
                 balance=self._balance,
-                notes=self._composition_notes(),
+                notes=averages_notes(
+                    self._panel, family.effects, self._lags, self._balance, family.mean_group
+                ),
             )
-        quantiles = self._family.quantiles
+        quantiles = family.quantiles
         return step(self._panel, quantiles), step, [None] * len(quantiles)
-
-    def _composition_notes(self) -> tuple[Note, ...]:
-        """Judge the averages by the mean regression, which shares them and is quick to refit."""
-        if self._balance or not has_ragged_averages(self._panel):
-            return ()
-        effects = self._family.effects
-        try:
-            plain = fit_cce(self._panel, effects, self._lags, self._family.mean_group)
-        except EstimationError:  # the quantile fit will say what is wrong
-            return ()
-        return composition_notes(plain, self._panel, effects, self._lags)

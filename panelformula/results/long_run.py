@@ -25,6 +25,8 @@ class LongRunResults(Stored, Coefficients):
     _effects: LongRunEffects
     _entities: pd.Index
     _formula: str
+    #: The fit behind them, which ``compare`` describes.
+    _source: Any = None
 
     def _coefficients(self) -> tuple[tuple[str, ...], Floats, Covariance]:
         return self._effects.names, self._effects.params, self._effects.covariance

@@ -193,7 +193,7 @@ class RegressionResults(PanelResults):
         fit = with_exact_lags(self)
         effects = (fit._mean_group_long_run if is_mean_group else fit._pooled_long_run)(method)
         announce(effects.notes)
-        return LongRunResults(effects, self._estimate.panel.entities, self.model.formula)
+        return LongRunResults(effects, self._estimate.panel.entities, self.model.formula, self)
 
     def _mean_group_long_run(self, method: str | None) -> LongRunEffects:
         if method == "plug-in" or (method is None and self.correction == ITERATED):
@@ -205,10 +205,9 @@ class RegressionResults(PanelResults):
         if not Clusters.named(panel, options.cluster).holds_whole_units:
             options = replace(options, cluster=None)  # a ratio belongs to a whole unit
         assert effects.unit_params is not None
+        params, spread = self._average(effects.unit_params)
         effects = replace(
-            effects,
-            params=panel.unit_mean(effects.unit_params),
-            covariance=mean_group_covariance(effects.unit_params, options, panel),
+            effects, params=params, covariance=mean_group_covariance(spread, options, panel)
         )
         if self.correction is None:
             return effects
@@ -217,6 +216,10 @@ class RegressionResults(PanelResults):
             "ratios, so these intervals can cover too rarely. Compare uncorrected.long_run()."
         )
         return replace(effects, notes=(*effects.notes, Note(text, InferenceWarning)))
+
+    def _average(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the mean of the units' (N, K) values, and those whose spread gives its error."""
+        return self._estimate.panel.unit_mean(values), values
 
     def _pooled_long_run(self, method: str | None) -> LongRunEffects:
         effects = long_run_effects(self._estimate, self._covariance)
@@ -246,10 +249,15 @@ class RegressionResults(PanelResults):
         self, name: str, estimate: Estimate, refit: Estimator, options: CovarianceOptions
     ) -> Self:
         before = self._estimate, self._covariance
-        covariance = corrected_covariance(estimate, options, refit, self.model._panel, before)
+        spread = self._for_covariance(estimate)
+        covariance = corrected_covariance(spread, options, refit, self.model._panel, before)
         if name == ITERATED:
             covariance = with_remainder(covariance, estimate, self._estimate)
         return self._after_correction(name, estimate, covariance)
+
+    def _for_covariance(self, estimate: Estimate) -> Estimate:
+        """Return a corrected estimate as the covariance should read it."""
+        return estimate
 
     def _after_correction(self, name: str, estimate: Estimate, covariance: Covariance) -> Self:
         """Return the corrected results, and raise only the warnings that are new."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -134,6 +135,11 @@ def like(
         raise PanelError(
             "The frames of like() have no columns for weights or groups, so they cannot repeat "
             "this fit. Use check_calibration(), which keeps both, or a fit without them."
+        )
+    if panel.averaged is not None or re.search(r"[(,]\s*pool\s*=", model.formula):
+        raise PanelError(
+            "The frames of like() hold the model's own terms under new names, so they cannot "
+            "repeat averages=, sample= or pool=. Use check_calibration(), which keeps them."
         )
     layout = FrameLayout.of(panel)
     written = layout.expressions

@@ -1,0 +1,95 @@
+"""The options of ``mean_group()``, and what they do to its covariance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from panelformula.data.panel import INTERCEPT, PanelData
+from panelformula.errors import PanelError
+from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Estimate
+from panelformula.formula.averaged import check_names
+from panelformula.formula.term_names import TermNames
+from panelformula.mean.partly_pooled import PartlyPooledEstimate
+from panelformula.mean.robust_mean import robust_mean
+
+
+def require_mean_group(option: str, mean_group: bool) -> None:
+    """Refuse an option of the mean group in a pooled model."""
+    if not mean_group:
+        raise PanelError(f"{option}= is an option of the mean group; add mean_group=True.")
+
+
+def refuse_instruments(option: str, panel: PanelData) -> None:
+    """Refuse an option whose estimator is least squares, in a model with instruments."""
+    if any(term.role == "instrument" for term in panel.terms):
+        raise PanelError(f"mean_group({option}=) has no form with instruments; remove {option}=.")
+
+
+def refuse_pooled_forecast(pool: tuple[str, ...]) -> None:
+    """Refuse to forecast with partly pooled slopes."""
+    if pool:
+        raise PanelError("Direct forecasts pool all slopes or none; remove pool= or mean_group().")
+
+
+def pooled_terms(pool: Any, panel: PanelData, mean_group: bool) -> tuple[str, ...]:
+    """Return the columns that ``pool`` names; a category or a list of lags has several."""
+    if pool is None:
+        return ()
+    require_mean_group("pool", mean_group)
+    refuse_instruments("pool", panel)
+    slopes = panel.without_intercept()
+    spellings, found = TermNames(slopes.names, slopes.terms), []
+    for name in check_names("pool", pool):
+        if name == INTERCEPT:
+            raise PanelError("pool= takes slopes; each unit of a mean group has its own intercept.")
+        stems = {own: TermNames([own.rpartition("[")[0] or own]) for own in slopes.names}
+        columns = [own for own, stem in stems.items() if own.endswith("]") and stem.get(name)]
+        found += columns or [spellings.find(name, "Each name in pool")]
+    if set(found) == set(slopes.names):
+        raise PanelError(
+            "pool= lists every regressor, which leaves no slopes to average. Remove mean_group(), "
+            "and use fe(entity) or cce()."
+        )
+    return tuple(dict.fromkeys(found))
+
+
+def check_augmented(augmented: Any, mean_group: bool) -> bool | str:
+    """Return the option ``augmented``."""
+    if not isinstance(augmented, bool | np.bool_) and augmented != "imposed":
+        raise PanelError(f'augmented must be True, False or "imposed", not {augmented!r}.')
+    if augmented:
+        require_mean_group("augmented", mean_group)
+    return augmented if isinstance(augmented, str) else bool(augmented)
+
+
+def augmented_effects(effects: Effects, panel: PanelData) -> Effects:
+    """Return the effects of an augmented mean group, or refuse a model that it cannot fit."""
+    refuse_instruments("augmented", panel)
+    if effects.time or effects.groups:
+        raise PanelError(
+            "The common process of mean_group(augmented=True) takes the place of time and group "
+            "effects. Use it alone, or with | fe(entity, trend)."
+        )
+    if panel.is_dynamic:
+        raise PanelError(
+            "mean_group(augmented=True) starts from least squares in differences, which a lagged "
+            "dependent variable makes inconsistent. Use | cce() | mean_group()."
+        )
+    return replace(effects, entity=True)
+
+
+def with_pseudo_values(estimate: Estimate, robust: bool) -> Estimate:
+    """Replace a mean group's unit slopes by values whose spread gives its covariance."""
+    values = estimate.unit_params
+    if values is None or not (robust or isinstance(estimate, PartlyPooledEstimate)):
+        return estimate
+    shares = estimate.panel.unit_shares
+    if robust:
+        values = robust_mean(values, shares)[1]
+    if isinstance(estimate, PartlyPooledEstimate):
+        values = values + estimate.pooled_influence / shares[:, None]
+    return replace(estimate, unit_params=values)
