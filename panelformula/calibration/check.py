@@ -130,6 +130,10 @@ class _Plan:
             truth = pd.concat(parts, names=["quantile", "term"])
         else:
             truth = parts.popitem()[1].rename_axis("term")
+        if hasattr(results, "_common_long_run"):
+            truth = pd.concat(
+                [results._common_long_run(alpha).set_index("term")["estimate"], truth]
+            )
         return cls(results, process, truth, _nulls(results, process) if tests else {}, alpha)
 
 
@@ -162,7 +166,10 @@ def _nulls(results: Any, process: Process) -> dict[str, Process]:
 def _replicate(plan: _Plan, rng: np.random.Generator) -> _Draw:
     with listen() as heard:
         fit = refit(plan.results, plan.process.draw(rng))
-    tidy = fit.tidy(plan.alpha).set_index(plan.truth.index.names).reindex(plan.truth.index)
+    tidy = fit.tidy(plan.alpha)
+    if hasattr(fit, "_common_long_run"):
+        tidy = pd.concat([fit._common_long_run(plan.alpha), tidy])
+    tidy = tidy.set_index(plan.truth.index.names).reindex(plan.truth.index)
     fits, pvalues = {plan.process: fit}, {}
     for name, process in plan.nulls.items():
         try:

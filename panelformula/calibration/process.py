@@ -150,10 +150,14 @@ def _has_true_intercept(fit: Estimate) -> bool:
 
 def _signal_shares(fit: Estimate, panel: PanelData) -> Floats:
     """Return the share of each slope's standard deviation across units that is not noise."""
-    assert fit.unit_cov is not None
-    total, noise = fit.slopes.var(axis=0, ddof=1), np.einsum("nkk->nk", fit.unit_cov)
-    signal = np.maximum(total - np.nanmean(noise, axis=0), 0)
-    return _on_terms(np.sqrt(signal / np.where(total > 0, total, 1)), fit, panel)
+    own = getattr(fit, "given_theta", fit)
+    assert own.unit_cov is not None
+    total, noise = own.slopes.var(axis=0, ddof=1), np.einsum("nkk->nk", own.unit_cov)
+    shares = np.sqrt(
+        np.maximum(total - np.nanmean(noise, axis=0), 0) / np.where(total > 0, total, 1)
+    )
+    # A pooled mean group keeps its common long run only if all slopes shrink as its adjustment.
+    return _on_terms(shares if own is fit else shares[0], fit, panel)
 
 
 def _stable(deviations: Floats, slopes: Floats, lags: OwnLags) -> Floats:

@@ -28,6 +28,8 @@ class SteadyState:
     variables: tuple[str, ...]  # (M,)
     response: Floats  # (M + 1,)
     regressors: Floats  # (M + 1, K)
+    #: Which variables enter only in differences, where the dependent variable has a level.
+    is_differenced: tuple[bool, ...]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -84,7 +86,9 @@ def steady_state(panel: PanelData) -> SteadyState:
             first[place] = min(first[place], column)
     shown = [place for place in np.argsort(first, kind="stable") if place and rows[place].any()]
     rows = rows[[0, *shown]]
-    return SteadyState(tuple(variables[place].name for place in shown), rows[:, 0], rows[:, 1:])
+    names = tuple(variables[place].name for place in shown)
+    is_differenced = tuple(variables[place].order > level.order for place in shown)
+    return SteadyState(names, rows[:, 0], rows[:, 1:], is_differenced)
 
 
 def _require_linear_dynamics(panel: PanelData) -> Base:
