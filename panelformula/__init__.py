@@ -23,6 +23,7 @@ from panelformula.mean.model import (
     CommonCorrelatedEffects,
     LeastSquares,
 )
+from panelformula.mean.pmg.model import PooledMeanGroup
 from panelformula.nonstationary.model import NonstationaryPanel
 from panelformula.portfolio.model import PortfolioPolicy
 from panelformula.portfolio.volatility import realized_volatility, volatility_factors
@@ -59,6 +60,7 @@ __all__ = [
     "PanelQuantile",
     "PanelResults",
     "PanelWarning",
+    "PooledMeanGroup",
     "PortfolioPolicy",
     "balance",
     "compare",

@@ -40,8 +40,8 @@ def panel(
         ``response ~ terms | clause | ...``. The terms are patsy's, with ``lag``, ``lead`` and
         ``diff`` along the time axis. They are Python code and can call your own functions, so
         use only formulas that you trust. The clauses are ``fe()``, ``factors()``, ``cce()``,
-        ``mean_group()``, ``quantile()``, ``nonstationary()``, ``long_memory()``,
-        ``portfolio()`` and ``treatment()``.
+        ``mean_group()``, ``pooled_mean_group()``, ``quantile()``, ``nonstationary()``,
+        ``long_memory()``, ``portfolio()`` and ``treatment()``.
     data : DataFrame or path
         A pandas or polars frame, or a file for `read_data`, with one row for each entity and
         period, in any order. It is never changed.

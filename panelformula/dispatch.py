@@ -22,6 +22,7 @@ from panelformula.mean.model import (
     CommonCorrelatedEffects,
     LeastSquares,
 )
+from panelformula.mean.pmg.model import PooledMeanGroup
 from panelformula.nonstationary.model import NonstationaryPanel
 from panelformula.portfolio.model import PortfolioPolicy
 from panelformula.quantile.factor_model import FactorQuantile
@@ -69,6 +70,13 @@ ROUTES = (
         ("fe",),
         "it is the pooled mean regression with entity effects, and has unit_params already",
         takes=("subset",),
+    ),
+    Route(
+        PooledMeanGroup,
+        ("pooled_mean_group",),
+        ("fe", "cce"),
+        "it is a likelihood for the mean, with unit slopes already, and cce() for common shocks",
+        takes=("subset", "weights", "groups"),
     ),
     Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY, _ALL),
     Route(PanelQuantile, ("quantile",), ("fe", "cce", "mean_group"), takes=_ALL),

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.long_memory.results import LongMemoryResults
-from panelformula.mean.results import LeastSquaresResults
+from panelformula.mean.pmg.results import PooledMeanGroupResults
 from panelformula.nonstationary.results import NonstationaryResults
 from panelformula.portfolio.results import PortfolioResults
 from panelformula.quantile.results import QuantileResults
@@ -24,7 +24,7 @@ from panelformula.treatment.results import TreatmentResults
 if TYPE_CHECKING:
 
     class AnyResults(
-        LeastSquaresResults,
+        PooledMeanGroupResults,
         QuantileResults,
         LongMemoryResults,
         NonstationaryResults,

@@ -29,7 +29,8 @@ GRAMMAR = {
         "factors(2)", "n_factors", options=("method", "criterion", "max_factors", "shrinkage")
     ),
     "cce": Signature("cce()", options=("averages", "lags", "sample", "balance")),
-    "mean_group": Signature("mean_group()"),
+    "mean_group": Signature("mean_group()", options=("pool", "robust", "augmented")),
+    "pooled_mean_group": Signature("pooled_mean_group()", options=("pool",)),
     "quantile": Signature(
         "quantile(0.5)",
         "quantiles",
