@@ -480,13 +480,14 @@ def test_a_world_bank_export(data, tmp_path, heading):
         ("y ~ bs(x, df=10**6)", "t", "100 columns"),
         ("y ~ C(row)", "t", "6,000 columns.*1,000 columns"),
         ("y ~ C(row % 50):C(row % 51)", "t", "2,550 columns"),
-        ("y ~ x", "row", "limit of 20,000,000 cells"),
+        ("y ~ x", "text", "21,000 labels of text.*limit of 20,000"),
     ],
     ids=lambda value: value[:20],
 )
 def test_limits_refuse_before_allocating(formula, time, message):
-    rows = np.arange(6000)
+    rows = np.arange(21_000 if time == "text" else 6000)
     data = pd.DataFrame({"i": rows, "t": rows % 2, "row": rows, "x": rows / 7, "y": rows % 5})
+    data["text"] = rows.astype(str)
     tracemalloc.start()
     try:
         with pytest.raises(pfm.PanelError, match=message):

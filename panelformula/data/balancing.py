@@ -65,6 +65,7 @@ def balance(
         missing = pd.DataFrame(
             {name: take_column(frame, name).isna() for name in names}, index=range(len(frame))
         )
+    index.require_room(0, "balance()")
     complete = index.to_grid(~missing.any(axis=1).to_numpy()) == 1
     units, periods = _largest_block(complete, index, min_periods)
     if not units.any():

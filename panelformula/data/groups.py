@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +49,8 @@ class Grouping:
         """Put a group's columns on the grid. Periods are labelled by their positions."""
         units, periods = np.divmod(index.cells, index.shape[1])
         positions = index.time.positions[periods]
-        keys = {"entity": index.entities[units], "time": positions}
+        keys = {"entity": index.entities[units]} if "entity" in term.parts else {}
+        keys["time"] = positions
         parts = [_factorise(keys[n] if n in keys else columns[n], n) for n in term.parts]
         codes, labels = parts[0] if len(parts) == 1 else _product(parts)
         slope, origin = None, 0.0
@@ -59,17 +60,20 @@ class Grouping:
             codes = np.where(np.isfinite(values), codes, -1)
             origin = float(np.median(values[codes >= 0])) if (codes >= 0).any() else 0.0
             slope = np.nan_to_num(index.to_grid(np.where(codes >= 0, values - origin, 0)))
-        grid = np.full(index.shape, -1)
-        grid.reshape(-1)[index.cells] = codes
+        grid = np.full(index.layout, -1)
+        grid.reshape(-1)[index.places] = codes
         return cls(grid, labels, slope, origin)
 
     def take(self, rows: Integers, columns: Integers) -> Grouping:
         """Keep some units and periods."""
-        cells = np.ix_(rows, columns)
-        slope = None if self.slope is None else self.slope[cells]
-        return replace(self, codes=self.codes[cells], slope=slope)
+        return self.mapped(lambda values: values[np.ix_(rows, columns)])
 
-    def find(self, other: Grouping, cells: tuple[Integers, Integers]) -> Grouping:
+    def mapped(self, move: Callable[[Floats], Floats]) -> Grouping:
+        """Rearrange the cells, by a function that does so for one array."""
+        slope = None if self.slope is None else move(self.slope)
+        return replace(self, codes=move(self.codes), slope=slope)
+
+    def find(self, other: Grouping, cells: tuple[Integers, ...]) -> Grouping:
         """Return some cells of a grouping of new rows, in this one's codes and origin."""
         codes = np.append(self.labels.get_indexer(other.labels), -1)[other.codes[cells]]
         slope = None if other.slope is None else other.slope[cells] + other.origin - self.origin

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +16,14 @@ from panelformula.data.time_axis import TimeAxis, date_text, read_time_axis
 from panelformula.data.value_labels import without_codes
 from panelformula.errors import DataError, DataWarning, list_some, suggest, warn
 from panelformula.numerics.arrays import Floats, Integers
+from panelformula.numerics.memory import require_memory
 
-#: A grid may have this many cells however sparse it is, and more if a tenth are filled.
-MAX_SPARSE_CELLS = 20_000_000
-MIN_FILLED_SHARE = 0.1
-_MANY_LABELS = 20_000
+#: A grid is sparse if it has more cells than this, and less than this share of them have a row.
+SMALL_GRID, SPARSE_SHARE = 1_000_000, 0.2
+#: The arrays that a fit on the grid holds at its peak: so many, and so many for each variable.
+_WORKING_GRIDS, _GRIDS_PER_VARIABLE = 4, 4
+#: Past both of these sizes, a grid less than a tenth filled may not have text for its periods.
+_MANY_LABELS, _MANY_CELLS = 20_000, 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +33,58 @@ class PanelIndex:
     entities: pd.Index  # named after the entity column
     time: TimeAxis
     cells: Integers  # entity * T + period, one per row
+    #: Whether `to_grid` gives a column with a line for each row, in place of the N × T grid.
+    by_rows: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         """(N, T)."""
         return len(self.entities), len(self.time)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the grid is large, and mostly empty."""
+        n_cells = self.shape[0] * self.shape[1]
+        return n_cells > SMALL_GRID and len(self.cells) < SPARSE_SHARE * n_cells
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        """The shape of what `to_grid` returns."""
+        return (len(self.cells), 1) if self.by_rows else self.shape
+
+    @property
+    def places(self) -> Integers:
+        """Each row's flat place in what `to_grid` returns."""
+        return np.arange(len(self.cells)) if self.by_rows else self.cells
+
+    def as_rows(self) -> PanelIndex:
+        """Return the same index, ``by_rows``."""
+        twin = replace(self, by_rows=True)
+        vars(twin).update(vars(self), by_rows=True)  # the caches still hold, and sorting is slow
+        return twin
+
+    def keys_at(self, places: Integers) -> tuple[Integers, Integers]:
+        """Return the entity and the period at some of `places`."""
+        return np.divmod(self.cells[places] if self.by_rows else places, self.shape[1])
+
+    @cached_property
+    def order(self) -> Integers:
+        """The rows by entity, then time."""
+        return np.arange(len(self.cells)) if self.is_sorted else np.argsort(self.cells)
+
+    def rows_in(self, cells: Integers) -> Integers:
+        """Return the row in each of some cells, or −1, without building the grid."""
+        if self.is_sorted:
+            return find_sorted(self.cells, cells)
+        found = find_sorted(self.cells[self.order], cells)
+        return np.where(found < 0, -1, self.order[found])
+
+    def require_room(
+        self, n_variables: int, purpose: str = "This model", extra_grids: int = 0
+    ) -> None:
+        """Refuse a grid on which there is no room to work with so many variables."""
+        if not self.by_rows:
+            require_grid(self.shape, len(self.cells), n_variables, purpose, extra_grids)
 
     @cached_property
     def is_sorted(self) -> bool:
@@ -43,9 +93,17 @@ class PanelIndex:
 
     def shifted_rows(self, steps: int) -> Integers:
         """Return the row of the same entity ``steps`` periods earlier, or -1 if absent."""
+        earlier = self.time.shifted(steps)
+        if self.is_sparse:
+            # A search is much faster for cells that are in order.
+            cells, rows = self.cells[self.order], np.empty_like(self.cells)
+            periods = cells % self.shape[1]
+            cells += (earlier - np.arange(len(earlier)))[periods]
+            cells[(earlier < 0)[periods]] = -1
+            rows[self.order] = self.rows_in(cells)
+            return rows
         rows = np.full(self.shape, -1)
         rows.reshape(-1)[self.cells] = np.arange(len(self.cells))
-        earlier = self.time.shifted(steps)
         rows = rows.take(earlier, axis=1)
         rows[:, earlier < 0] = -1
         return rows.reshape(-1)[self.cells]
@@ -55,15 +113,14 @@ class PanelIndex:
         entity, period = np.divmod(self.cells, self.shape[1])
         turn = pd.Series(self.cells).groupby(self.cells).cumcount().to_numpy()
         lines, line = np.unique(turn * self.shape[0] + entity, return_inverse=True)
-        _check_grid_size(len(lines), self.shape[1], len(self.cells))
         entities = self.entities[lines % self.shape[0]]
         return PanelIndex(entities, self.time, line * self.shape[1] + period)
 
     def to_grid(self, values: Floats | float, out: Floats | None = None) -> Floats:
         """Lay one value per row on the (N, T) grid, with NaN in cells that have no row."""
-        out = np.empty(self.shape) if out is None else out
+        out = np.empty(self.layout) if out is None else out
         is_full = len(self.cells) == out.size
-        if is_full and (self.is_sorted or np.ndim(values) == 0):
+        if is_full and (self.by_rows or self.is_sorted or np.ndim(values) == 0):
             out.reshape(-1)[:] = values
             return out
         if not is_full:
@@ -77,6 +134,34 @@ class PanelIndex:
         labels = self.time.labels
         when = date_text(labels[period])
         return f"{self.entities.name} = {self.entities[entity]}, {labels.name} = {when}"
+
+
+def find_sorted(known: Integers, wanted: Integers) -> Integers:
+    """Return the place of each wanted number among increasing ones, or −1."""
+    found = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+    return np.where(known[found] == wanted, found, -1)
+
+
+def require_grid(
+    shape: tuple[int, int], n_rows: int, n_variables: int, purpose: str, extra_grids: int = 0
+) -> None:
+    """Refuse, for a ``purpose`` that needs it, a grid whose working arrays would not fit.
+
+    ``extra_grids`` counts the N × T arrays that it holds beyond those of least squares.
+    """
+    n_cells = shape[0] * shape[1]
+    remedy = "Use fewer entities, periods or terms, or free some memory."
+    if n_rows < SPARSE_SHARE * n_cells:
+        remedy = (
+            "Check entity= and time=, or use coarser periods or a part of the data. Pooled and "
+            "fixed-effects least squares need only the rows."
+        )
+    require_memory(
+        n_cells * (_WORKING_GRIDS + _GRIDS_PER_VARIABLE * n_variables + extra_grids),
+        f"{purpose} needs the whole grid of {shape[0]:,} entities × {shape[1]:,} periods, which "
+        f"has {n_cells:,} cells for {n_rows:,} rows.",
+        remedy,
+    )
 
 
 def require_column(frame: pd.DataFrame, option: str, name: Any) -> None:
@@ -127,16 +212,14 @@ def _declared(frame: pd.DataFrame, role: str) -> str | None:
 def build_index(
     entity: pd.Series, time: pd.Series, freq: str | float | None = None, *, unique: bool = True
 ) -> PanelIndex:
-    """Place each row in the grid, refusing missing keys, repeats and oversized grids."""
+    """Place each row in the grid, refusing missing keys and repeats."""
     if len(entity) == 0:
         raise DataError("The data have no rows; a panel needs at least one.")
     entity_codes, entities = _factorize(entity, "entity", time)
     time_codes, time_labels = _factorize(time, "time", entity)
     if len(time_labels) > _MANY_LABELS and time_labels.dtype.kind == "O":
-        # So many labels are no dates within shared periods, and text is slow to read.
-        _check_grid_size(len(entities), len(time_labels), len(entity))
+        _check_text_periods(len(entities), time_labels, len(entity))
     axis, periods = read_time_axis(time_labels, freq, (entity_codes, time_codes))
-    _check_grid_size(len(entities), len(axis), len(entity))
 
     if not entities.is_monotonic_increasing:
         try:
@@ -203,14 +286,13 @@ def _warn_of_lookalikes(entities: pd.Index) -> None:
             return
 
 
-def _check_grid_size(n_entities: int, n_periods: int, n_rows: int) -> None:
-    cells = n_entities * n_periods
-    if cells > MAX_SPARSE_CELLS and n_rows < MIN_FILLED_SHARE * cells:
+def _check_text_periods(n_entities: int, labels: pd.Index, n_rows: int) -> None:
+    """Refuse very many labels that few entities share: they are slow to read, and seldom dates."""
+    if n_entities * len(labels) > max(_MANY_CELLS, 10 * n_rows):
         raise DataError(
-            f"{n_entities:,} entities × {n_periods:,} periods make {cells:,} cells for only "
-            f"{n_rows:,} rows. Above the limit of {MAX_SPARSE_CELLS:,} cells, at least "
-            f"{MIN_FILLED_SHARE:.0%} must be filled. Check entity= and time=, or use coarser "
-            "periods."
+            f"The time column {labels.name!r} has {len(labels):,} labels of text for only "
+            f"{n_rows:,} rows, which is past the limit of {_MANY_LABELS:,}. Check entity= and "
+            "time=, or convert the column with pd.to_datetime or pd.to_numeric."
         )
 
 
@@ -218,9 +300,12 @@ def check_unique(index: PanelIndex) -> None:
     """Refuse rows that share a cell."""
     if index.is_sorted:
         return
-    seen = np.zeros(index.shape[0] * index.shape[1], dtype=bool)
-    seen[index.cells] = True
-    repeats = len(index.cells) - np.count_nonzero(seen)
+    if index.is_sparse:
+        repeats = np.count_nonzero(np.diff(index.cells[index.order]) == 0)
+    else:
+        seen = np.zeros(index.shape[0] * index.shape[1], dtype=bool)
+        seen[index.cells] = True
+        repeats = len(index.cells) - np.count_nonzero(seen)
     if repeats:
         first = int(np.argmax(pd.Series(index.cells).duplicated().to_numpy()))
         hint = _clock_change_hint(index.time, index.cells[first] % index.shape[1])

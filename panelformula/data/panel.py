@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -92,6 +92,50 @@ class PanelData:
         return np.count_nonzero(self.mask, axis=1)
 
     @property
+    def period_counts(self) -> Integers:
+        """Each period's number of observations."""
+        return np.count_nonzero(self.mask, axis=0)
+
+    @cached_property
+    def units(self) -> Integers:
+        """Each cell's unit, in a shape that broadcasts to the mask's."""
+        return np.arange(self.n_entities)[:, None]
+
+    @cached_property
+    def periods(self) -> Integers:
+        """Each cell's period, in a shape that broadcasts to the mask's."""
+        return np.arange(self.n_periods)
+
+    @property
+    def turns(self) -> Integers:
+        """Each observation's number within its unit, from one."""
+        return np.cumsum(self.mask, axis=1)
+
+    def unit_sums(self, values: Floats) -> Floats:
+        """Add up (..., N, T) values by unit."""
+        return values.sum(axis=-1)
+
+    def sample_cells(self) -> tuple[Integers, Integers]:
+        """Return the unit and the period of each observation, in the order of the mask."""
+        units, periods, _ = np.broadcast_arrays(self.units, self.periods, self.mask)
+        return units[self.mask], periods[self.mask]
+
+    def places(self, units: Integers, periods: Integers) -> Integers:
+        """Return the places in `sample_cells` of some units in some periods, or −1."""
+        places = np.full((self.n_entities + 1, self.n_periods + 1), -1)  # a spare line and column
+        places[:-1, :-1][self.mask] = np.arange(self.nobs)
+        return np.asarray(places[units, periods])
+
+    def subscripts(self, part: PanelData) -> tuple[Integers, Integers]:
+        """Return where the cells of a part of this panel lie in this one's arrays."""
+        lines = self.entities.get_indexer(part.entities)
+        return lines[part.units], self.time.locate(part.time.positions)[part.periods]
+
+    def on_grid(self, purpose: str) -> PanelData:
+        """Return the panel on the N × T grid, where all but a `SparsePanel` are already."""
+        return self
+
+    @property
     def nobs(self) -> int:
         """The number of observations."""
         return int(self.unit_counts.sum())
@@ -99,7 +143,7 @@ class PanelData:
     @property
     def is_balanced(self) -> bool:
         """Whether every unit is observed in every period."""
-        return self.nobs == self.mask.size
+        return self.nobs == self.n_entities * self.n_periods
 
     @property
     def is_dynamic(self) -> bool:
@@ -119,7 +163,9 @@ class PanelData:
     @property
     def unit_weights(self) -> Floats | None:
         """Each unit's mean weight, (N,): its part in cross-section averages and mean groups."""
-        return None if self.weights is None else self.cell_weights.sum(axis=1) / self.unit_counts
+        if self.weights is None:
+            return None
+        return self.unit_sums(self.cell_weights) / self.unit_counts
 
     @property
     def unit_shares(self) -> Floats:
@@ -166,16 +212,22 @@ class PanelData:
 
         return replace(
             self,
-            y=take(self.y),
-            x=take(self.x),
-            mask=take(self.mask),
+            **self._mapped(take),
             entities=self.entities[rows],
             time=self.time.select(columns),
             common=None if self.common is None else self.common.iloc[columns],
-            weights=None if self.weights is None else take(self.weights),
-            groups={name: group.take(rows, columns) for name, group in self.groups.items()},
             averaged=None if self.averaged is None else self.averaged.take(rows),
         )
+
+    def _mapped(self, move: Callable[[Floats], Floats]) -> dict[str, Any]:
+        """Return the fields that have a value for each cell, with the cells rearranged."""
+        return {
+            "y": move(self.y),
+            "x": move(self.x),
+            "mask": move(self.mask),
+            "weights": None if self.weights is None else move(self.weights),
+            "groups": {name: group.mapped(move) for name, group in self.groups.items()},
+        }
 
     def keep(self, cells: Booleans, reason: str) -> PanelData:
         """Restrict the sample to ``cells``, broadcast to (N, T), and count what is lost."""
@@ -222,10 +274,13 @@ class PanelData:
         """
         weights = np.random.default_rng(0).standard_normal(self.n_periods)
         keys = [
-            (values - values.sum() / self.nobs * self.mask) @ weights
+            self._unit_products(values - values.sum() / self.nobs * self.mask, weights)
             for values in (*self.x[::-1], self.y)
         ]
         return np.lexsort(keys)
+
+    def _unit_products(self, values: Floats, series: Floats) -> Floats:
+        return values @ series
 
     def period_means(self, values: Floats) -> Floats:
         """Average (..., N, T) values over the units observed in each period, weighted."""
@@ -256,7 +311,7 @@ class PanelData:
         """Label the sample's cells of an (N, T) array by (entity, time)."""
         index = pd.MultiIndex(
             levels=[self.entities, self.time.labels],
-            codes=np.nonzero(self.mask),
+            codes=self.sample_cells(),
             names=[self.entities.name, self.time.labels.name],
             verify_integrity=False,
         )

@@ -49,6 +49,7 @@ def read_series(x: Any) -> SeriesRows:
         if not isinstance(x, pd.Series):
             raise DataError("x is a long frame; pass one of its columns, such as x['name'].")
         index = build_index(*find_keys(frame, None, None))
+        index.require_room(1, "A fractional filter")
         values, names = index.to_grid(values[0]), index.entities
         periods, positions = index.time.labels, index.time.positions
     elif isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex) and not (

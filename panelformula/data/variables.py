@@ -10,12 +10,16 @@ import numpy as np
 from panelformula.data.groups import Grouping
 from panelformula.data.index import PanelIndex
 from panelformula.data.panel import PanelData, Term
-from panelformula.numerics.arrays import Booleans, Floats
+from panelformula.data.sparse_panel import SparsePanel
+from panelformula.numerics.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The response and regressors, NaN wherever they are missing."""
+    """The response and regressors, NaN wherever they are missing.
+
+    If the index is ``by_rows``, each (N, T) array is (rows, 1) instead.
+    """
 
     index: PanelIndex
     y: Floats  # (N, T)
@@ -28,6 +32,10 @@ class Variables:
     excluded: Booleans | None = None
     weights: Floats | None = None  # (N, T)
     groups: Mapping[str, Grouping] = field(default_factory=dict)
+
+    def x_at(self, places: Integers) -> Floats:
+        """Return the regressors at some of the index's flat places, (K, places)."""
+        return self.x.reshape(len(self.x), self.y.size)[:, places]
 
     def into_panel(self) -> PanelData:
         """Keep the complete rows. The arrays are handed over, and changed in place."""
@@ -49,6 +57,8 @@ class Variables:
             weights=None if self.weights is None else np.where(missing, 0, self.weights),
             groups=self.groups,
         )
+        if index.by_rows:
+            return SparsePanel.of_rows(panel, index)
         if not missing.any():
             return panel
         cells = np.flatnonzero(missing)

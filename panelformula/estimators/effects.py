@@ -9,12 +9,14 @@ import numpy as np
 
 from panelformula.data.groups import GroupTerm
 from panelformula.data.panel import PanelData
+from panelformula.data.sparse_panel import SparsePanel
 from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.estimate import Components, GroupEffects
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.group_equations import GroupColumns, project_groups
 from panelformula.numerics.projection import Grids, Projection, project
+from panelformula.numerics.row_projection import project_rows
 
 _TRENDS = {"trend": 1, "trend(2)": 2, "trend(3)": 3, "trend(4)": 4}
 
@@ -120,13 +122,21 @@ class Effects:
         weights = panel.cell_weights if weights is None else weights
         series = self.time_basis(panel, factors)
         traits = self.without_groups().unit_basis(panel, loadings)
-        if not self.groups:
+        groups = self.group_columns(panel)
+        if isinstance(panel, SparsePanel):
+            assert loadings is None, "factors need the grid"
+            time = GroupColumns(panel.periods, panel.n_periods) if self.time else None
+            powers = series.T.take(panel.periods.ravel(), axis=1)
+            fit = project_rows(values, weights, panel.unit_rows, powers, time, groups)
+            rank = fit.rank
+        elif groups:
+            fit = project_groups(values, weights, series, traits, groups)
+            rank = project([panel.y], panel.mask, series, traits).rank
+        else:
             return project(values, weights, series, traits)
-        rank = project([panel.y], panel.mask, series, traits).rank + (not self.without_groups())
         for group in (panel.groups[name] for name in self.groups):
             rank += group.count(panel.mask) - (group.slope is None)
-        fit = project_groups(values, weights, series, traits, self.group_columns(panel))
-        return replace(fit, rank=rank)
+        return replace(fit, rank=rank + (bool(groups) and not self.without_groups()))
 
     def fitted(
         self,

@@ -36,7 +36,7 @@ def _written_as_powers(terms: Sequence[Term]) -> Booleans:
 def _computed_beforehand(panel: PanelData) -> Booleans:
     """Flag the columns whose logarithms are proportional, but not equal, in a spread of cells."""
     shares = np.arange(_CELLS_EXAMINED) * _GOLDEN_RATIO % 1
-    units, periods = np.divmod((shares * panel.mask.size).astype(int), panel.n_periods)
+    units, periods = np.divmod((shares * panel.mask.size).astype(int), panel.mask.shape[1])
     sizes = np.abs(panel.x[:, units, periods][:, panel.mask[units, periods]])
     if sizes.shape[1] < 4:
         return np.zeros(len(sizes), dtype=bool)

@@ -31,10 +31,10 @@ def drop_thin(panel: PanelData, per_unit: int, per_period: int = 0) -> PanelData
         before = panel
         if panel.unit_counts.min() <= per_unit:
             reason = "in singleton units" if per_unit == 1 else _too_few("units", per_unit)
-            panel = panel.keep((panel.unit_counts > per_unit)[:, None], reason)
+            panel = panel.keep((panel.unit_counts > per_unit)[panel.units], reason)
         if per_period and not (panel.is_balanced and panel.n_entities > per_period):
             reason = "in singleton periods" if per_period == 1 else _too_few("periods", per_period)
-            panel = panel.keep(np.count_nonzero(panel.mask, axis=0) > per_period, reason)
+            panel = panel.keep((panel.period_counts > per_period)[panel.periods], reason)
         if panel is before:
             return panel
 

@@ -73,6 +73,7 @@ class Design:
     time_first: bool = False  # the frame was indexed by (time, entity)
     groups: tuple[GroupTerm, ...] = ()  # those with effects; ``columns`` has what they read
     selection: Selection | None = None
+    by_rows: bool = False  # a sparse panel is laid out as its rows, and not on the grid
 
     @classmethod
     def bind(
@@ -119,11 +120,15 @@ class Design:
 
     def response_by_row(self) -> Floats:
         """Evaluate the response alone, for each row of the data."""
-        return np.asarray(self._learn().values[self.terms.response])
+        return np.asarray(replace(self, by_rows=True)._learn().values[self.terms.response])
 
-    def build(self) -> Variables:
-        """Evaluate the terms on the whole panel."""
-        learnt = self._learn()
+    def build(self, extra_grids: int = 0) -> Variables:
+        """Evaluate the terms on the whole panel, if a fit has room; see `require_grid`."""
+        index = self._index()
+        # Once before any grid exists, and again when dummies and lists of lags are counted.
+        index.require_room(1 + len(self.terms.regressors), extra_grids=extra_grids)
+        learnt = self._learn(index)
+        index.require_room(1 + len(learnt.plan), extra_grids=extra_grids)
         warn_of_misreadings(self.terms, learnt.values)
         if learnt.dropped:
             values = learnt.values
@@ -132,7 +137,7 @@ class Design:
             read = values, learnt.timings, learnt.rows.columns, learnt.rows.index
             warn_of_undefined(*read)
             warn_of_lost_units(learnt.undecided, *read)
-        variables, index = self._lay_out(learnt), learnt.rows.index
+        variables = self._lay_out(learnt)
         if learnt.excluded is None:
             return variables
         weights = None if self.selection is None else self.selection.weights
@@ -146,7 +151,7 @@ class Design:
         """Evaluate the terms on new rows, with the transforms and levels of the old ones.
 
         Old rows that the frame does not replace supply lags, and the old periods keep their
-        positions. Returns the variables on the joint grid, and the flat cell of each new row.
+        positions. Returns the variables on the joint grid, and each new row's flat place there.
 
         ``repeats`` is for predictions, in which each row is a question of its own. New rows may
         then share a cell if no term is a lag or lead; the entity has several lines in the grid.
@@ -156,6 +161,8 @@ class Design:
             return self.without_instruments().extend(frame, repeats=repeats)
         old, response = self._learn(), self.terms.response
         rows, sources = self._join(frame, old, repeats)
+        rows = replace(rows, index=self._with_layout(rows.index))
+        rows.index.require_room(0, "Evaluating the terms on these rows")
 
         def evaluator(rows: Rows) -> Evaluator:
             summaries = dict(old.summaries) if repeats else {}
@@ -175,9 +182,9 @@ class Design:
         )
         new = replace(old, rows=rows, values=values, dropped=dropped, groups=self._groupings(rows))
         variables = self._lay_out(new)
-        unseen = rows.index.cells[unseen_rows(old.plan, old.values, old.complete, values)]
+        unseen = rows.index.places[unseen_rows(old.plan, old.values, old.complete, values)]
         variables.x.reshape(len(variables.x), variables.y.size)[:, unseen] = np.nan
-        return variables, rows.index.cells[: len(frame)]
+        return variables, rows.index.places[: len(frame)]
 
     def _join(self, frame: pd.DataFrame, old: _Learnt, repeats: bool) -> tuple[Rows, Integers]:
         """Return the frame's rows and the old ones beside them, with each one's old row."""
@@ -203,8 +210,14 @@ class Design:
             rows.columns, rows.index, self.borrowed, transforms, summaries, self.time_first
         )
 
-    def _learn(self) -> _Learnt:
-        index = build_index(self.entity, self.time, self.freq)
+    def _with_layout(self, index: PanelIndex) -> PanelIndex:
+        return index.as_rows() if self.by_rows and index.is_sparse else index
+
+    def _index(self) -> PanelIndex:
+        return self._with_layout(build_index(self.entity, self.time, self.freq))
+
+    def _learn(self, index: PanelIndex | None = None) -> _Learnt:
+        index = index or self._index()
         columns = {name: exact_column(column) for name, column in self.columns.items()}
         transforms: list[Any] = []
         summaries: dict[Hashable, Any] = {}
@@ -213,7 +226,7 @@ class Design:
         expressions = [self.terms.response, *self.terms.expressions]
         fixed = fixed_columns(expressions, columns, index)
         timings = {expression: evaluator.timings(expression, fixed) for expression in expressions}
-        n_cells = index.shape[0] * index.shape[1]
+        n_cells = index.layout[0] * index.layout[1]
         check_lag_width(timings, n_cells)
         values = self._evaluate(evaluator)
         groups = self._groupings(rows)
@@ -251,7 +264,7 @@ class Design:
             return None, {}
         excluded, reasons = (self.selection or Selection()).excluded(len(index.cells))
         for name, group in groups.items():
-            if (lost := (group.codes.ravel()[index.cells] < 0) & ~excluded).any():
+            if (lost := (group.codes.ravel()[index.places] < 0) & ~excluded).any():
                 excluded, reasons[f"missing {name}"] = excluded | lost, int(lost.sum())
         return excluded, reasons
 
@@ -272,7 +285,7 @@ class Design:
     def _lay_out(self, learnt: _Learnt) -> Variables:
         """Put the response and the planned columns on the grid."""
         index, values, response = learnt.rows.index, learnt.values, self.terms.response
-        x = np.empty((len(learnt.plan), *index.shape))
+        x = np.empty((len(learnt.plan), *index.layout))
         for grid, column in zip(x, learnt.plan, strict=True):
             index.to_grid(column.read(values), out=grid)
         extras = {name: as_numbers(learnt.rows.columns[name], name) for name in self.extras}

@@ -22,8 +22,6 @@ def match_rows(frame: pd.DataFrame, design: Design, panel: PanelData) -> Integer
 
 def place_in_sample(panel: PanelData, index: PanelIndex, cells: Integers) -> Integers:
     """Return the places of some flat cells among the sample's, in the order of its mask; or −1."""
-    places = np.full((panel.n_entities + 1, panel.n_periods + 1), -1)  # a spare line and column
-    places[:-1, :-1][panel.mask] = np.arange(panel.nobs)
     lines, columns = np.divmod(cells, index.shape[1])
     units = panel.entities.get_indexer(index.entities)[lines]
-    return np.asarray(places[units, panel.time.locate(index.time.positions[columns])])
+    return panel.places(units, panel.time.locate(index.time.positions)[columns])

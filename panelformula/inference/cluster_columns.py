@@ -12,6 +12,7 @@ from panelformula.data.columns import column_names, take_column
 from panelformula.data.groups import ROLES, Grouping, GroupTerm
 from panelformula.data.index import build_index
 from panelformula.data.panel import PanelData
+from panelformula.data.sparse_panel import SparsePanel
 from panelformula.errors import DataError, PanelError, suggest
 from panelformula.formula.design import Design
 from panelformula.formula.values import exact_column
@@ -41,6 +42,9 @@ def read_clusters(
         index = build_index(design.entity, design.time, design.freq)
     rows = index.entities.get_indexer(panel.entities)
     periods = index.time.locate(panel.time.positions)
+    if isinstance(panel, SparsePanel):
+        cells = rows[panel.units] * index.shape[1] + periods[panel.periods]
+        index, rows, periods = index.as_rows(), index.rows_in(cells.ravel()), np.zeros(1, dtype=int)
     groups = {}
     for name in wanted:
         term = GroupTerm((name,) if name in available else tuple(name.split("^")))
@@ -50,8 +54,9 @@ def read_clusters(
             own = design.columns[part] if frame is None else take_column(frame, part)
             columns[part] = exact_column(own)
         groups[name] = Grouping.read(term, columns, index).take(rows, periods)
-        if len(lost := np.argwhere(panel.mask & (groups[name].codes < 0))):
-            unit, period = panel.entities[lost[0, 0]], panel.time.labels[lost[0, 1]]
+        if len(lost := np.flatnonzero(groups[name].codes[panel.mask] < 0)):
+            line, column = (own[lost[0]] for own in panel.sample_cells())
+            unit, period = panel.entities[line], panel.time.labels[column]
             raise DataError(
                 f"The cluster {name} is missing in {len(lost)} row(s) of the sample, first for "
                 f"{unit} in {period}. Fill it in, or leave those rows out with subset=."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from panelformula.data.groups import is_nested
 from panelformula.data.panel import PanelData
+from panelformula.data.sparse_panel import SparsePanel, compact
 from panelformula.errors import PanelError
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 
@@ -26,10 +27,16 @@ class Clusters:
         """Return the periods for "time", the panel's group of that name, and else the entities."""
         if isinstance(name, str) and name in panel.groups:
             group = panel.groups[name]
+            if isinstance(panel, SparsePanel):
+                return RowClusters.of_rows(group.codes, group.labels, f"clusters of {name}", panel)
             return cls.of(group.codes, group.labels, f"clusters of {name}", panel.mask)
         if name == "time":
-            return cls(np.arange(panel.n_periods)[None], panel.time.labels, "periods")
-        return cls(np.arange(panel.n_entities)[:, None], panel.entities, "entities")
+            parts = np.arange(panel.n_periods)[None], panel.time.labels, "periods"
+        else:
+            parts = np.arange(panel.n_entities)[:, None], panel.entities, "entities"
+        if isinstance(panel, SparsePanel):
+            return RowClusters(*parts, panel.periods if name == "time" else panel.units)
+        return cls(*parts)
 
     @classmethod
     def of(cls, codes: Integers, labels: pd.Index, plural: str, mask: Booleans) -> Clusters:
@@ -102,4 +109,59 @@ class Clusters:
             return rows
         totals = np.zeros((len(self), *rows.shape[1:]))
         np.add.at(totals, codes, rows)
+        return totals
+
+
+@dataclass(frozen=True, eq=False)
+class RowClusters(Clusters):
+    """The clusters of a `SparsePanel`. If they vary both ways, ``codes`` is ``members`` itself."""
+
+    members: Integers  # (rows, 1), each row's cluster
+
+    @classmethod
+    def of_rows(
+        cls, codes: Integers, labels: pd.Index, plural: str, panel: SparsePanel
+    ) -> RowClusters:
+        """Return the clusters that the sample has, out of those that (rows, 1) codes give."""
+        members, present = compact(codes)
+        ways = (panel.units, (panel.n_entities, 1)), (panel.periods, (1, panel.n_periods))
+        for owners, shape in ways:
+            line = np.empty(max(shape), dtype=int)
+            line[owners] = members
+            if (line[owners] == members).all():
+                return cls(line.reshape(shape), labels[present], plural, members)
+        return cls(members, labels[present], plural, members)
+
+    def crossed(self, other: Clusters, mask: Booleans) -> Clusters:
+        """Return the intersections with other clusters."""
+        assert isinstance(other, RowClusters)
+        codes, found = pd.factorize((self.members * len(other) + other.members).ravel())
+        members = codes[:, None]
+        return RowClusters(members, pd.Index(found), "intersections", members)
+
+    def contain(self, codes: Integers, mask: Booleans) -> bool:
+        """Whether each of the groups that ``codes`` gives lies in one cluster."""
+        return is_nested(codes, self.members, mask)
+
+    def canonical_order(self, panel: PanelData) -> Integers:
+        """Order the clusters by their first row in the units' canonical order, not by label."""
+        if self.codes is not self.members:
+            return super().canonical_order(panel)
+        assert isinstance(panel, SparsePanel)
+        return pd.unique(self.members[panel.unit_rows.rows_of(panel.canonical_order()), 0])
+
+    @property
+    def holds_whole_units(self) -> bool:
+        """Whether each unit lies in one cluster."""
+        return self.codes is not self.members and super().holds_whole_units
+
+    def cells(self, code: int, mask: Booleans) -> Booleans:
+        """Flag the rows of one cluster."""
+        return np.asarray(self.members == code)
+
+    def sums(self, left: Floats, right: Floats) -> Floats:
+        """Sum the products of (K, rows, 1) and (rows, 1) or (K, rows, 1) values by cluster."""
+        totals = np.empty((len(self), len(left)))
+        for k, (own, other) in enumerate(zip(*np.broadcast_arrays(left, right), strict=True)):
+            totals[:, k] = np.bincount(self.members.ravel(), (own * other).ravel(), len(self))
         return totals

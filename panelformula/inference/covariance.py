@@ -14,6 +14,7 @@ from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
 from panelformula.estimators.least_squares import unit_fits
+from panelformula.estimators.on_grid import estimate_on_grid
 from panelformula.estimators.screening import centre
 from panelformula.inference.bootstrap import bootstrap_params
 from panelformula.inference.clusters import Clusters
@@ -244,11 +245,6 @@ def unit_influence(scores: Scores) -> Floats:
     return np.einsum("knt,nt->nk", scores.regressors, scores.errors) @ scores.bread.T
 
 
-def period_influence(scores: Scores) -> Floats:
-    """Return each period's contribution to β̂ − β, (T, K)."""
-    return np.einsum("knt,nt->tk", scores.regressors, scores.errors) @ scores.bread.T
-
-
 def scores_at(estimate: Estimate, params: Floats) -> Scores:
     """Return a pooled least-squares fit's scores at other slopes, with its factors as given.
 
@@ -319,13 +315,16 @@ def _driscoll_kraay(estimate: Estimate, options: CovarianceOptions) -> Covarianc
     panel = estimate.panel
     _require_groups(panel.n_periods, "periods")
     lags = newey_west_lags(panel.n_periods) if options.bandwidth is None else options.bandwidth
-    matrix = bartlett_sum(period_influence(_scores(estimate)), lags, panel.time.positions)
+    scores = _scores(estimate)
+    by_period = Clusters.named(panel, "time").sums(scores.regressors, scores.errors)
+    matrix = bartlett_sum(by_period @ scores.bread.T, lags, panel.time.positions)
     factor = cluster_factor(estimate, panel.n_periods, [Clusters.named(panel, n) for n in ROLES])
     return _scaled(matrix, options, f"Driscoll-Kraay, {lags} lags", factor, panel.n_periods - 1)
 
 
 def _nonparametric(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     """Use X_i'X_i(β_i − b) = X_i'(y_i − X_i b), which needs no inverse for each unit."""
+    estimate = estimate_on_grid(estimate, "The nonparametric covariance")
     clusters, label = _unit_clusters(estimate.panel, options)
     rows, own = (
         clusters.add_up(unit_influence(scores_at(estimate, params)))

@@ -16,6 +16,7 @@ from scipy import fft, signal
 from panelformula.data.groups import is_nested
 from panelformula.data.own_lags import OwnLags, own_lags
 from panelformula.data.panel import PanelData
+from panelformula.data.sparse_panel import SparsePanel
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Scores
 from panelformula.estimators.screening import centre
@@ -54,7 +55,7 @@ def group_obstacle(estimate: Estimate) -> str | None:
     A group that lies within one period mixes none, and one of whole units adds nothing to them.
     """
     panel, effects = estimate.panel, Effects.of(estimate.components)
-    units, periods = np.arange(panel.n_entities)[:, None], np.arange(panel.n_periods)
+    units, periods = panel.units, panel.periods
     for name in effects.groups:
         group = panel.groups[name]
         is_redundant = group.slope is None and is_nested(units, group.codes, panel.mask)
@@ -91,10 +92,7 @@ class PooledBias:
 
     def leading(self) -> Floats:
         """Return b at the uncorrected slopes."""
-        loss = self._design.errors * self._resid
-        return np.einsum(
-            "knt,nt->k", self._cell_weights(self._responses(self._estimate.params)), loss
-        )
+        return self._at(self._estimate.params, self._design.errors * self._resid)
 
     def as_function(self) -> Callable[[Floats], Floats]:
         """Return the map from b₀ to b, whose sums over the cells are done once."""
@@ -124,21 +122,31 @@ class PooledBias:
         """
         assert self._estimate.scores is not None
         errors, to_params = self._design.errors, self._to_params
-        move = np.tensordot(np.linalg.solve(to_params, params - self._estimate.params), self._x, 1)
-        pull = self._density * move
-        loss = errors * self._resid - self._power * (errors - pull / 2) * move
-        responses = self._responses(params)
-        weights = self._cell_weights(responses)
+        (loss, pull), weights = self._loss(params), self._cell_weights(params)
         influence = self._estimate.scores.influence() - np.tensordot(to_params, self._x, 1) * pull
         influence += np.tensordot(self.shifts, weights * loss, axes=1)
 
         through_loss = -self._power * np.einsum("dnt,knt->dk", weights * (errors - pull), self._x)
         derivative = np.linalg.solve(to_params.T, through_loss.T).T
-        by_lag = self._by_lag(loss)
-        for column, response in zip(self._own, responses, strict=True):
-            derivative[:, column] += signal.lfilter(response, 1, responses) @ by_lag
+        derivative[:, self._own] += self._through_responses(params, loss)
         bread = amplification(self.shifts @ derivative, largest_gain)
         return Scores(influence, self._estimate.panel.mask * 1.0, bread, design=self._design)
+
+    def _at(self, params: Floats, loss: Floats) -> Floats:
+        """Return b for these slopes and these losses in the cells."""
+        return np.einsum("knt,nt->k", self._cell_weights(params), loss)
+
+    def _loss(self, params: Floats) -> tuple[Floats, Floats]:
+        """Return each cell's loss at other slopes, and how far its score moves."""
+        change = np.linalg.solve(self._to_params, params - self._estimate.params)
+        errors, move = self._design.errors, np.tensordot(change, self._x, 1)
+        pull = self._density * move
+        return errors * self._resid - self._power * (errors - pull / 2) * move, pull
+
+    def _through_responses(self, params: Floats, loss: Floats) -> Floats:
+        """Return the (D, D) derivative of b in the own lags' slopes, with the losses held fixed."""
+        responses, by_lag = self._responses(params), self._by_lag(loss)
+        return np.array([signal.lfilter(own, 1, responses) @ by_lag for own in responses]).T
 
     def _responses(self, slopes: Floats) -> Floats:
         """Return ψ, (D, J)."""
@@ -151,9 +159,10 @@ class PooledBias:
         earlier = self._earlier * (loss / self._spare)[:, None]
         return lagged_products(self._later, earlier, self._positions, (0, 1))
 
-    def _cell_weights(self, responses: Floats) -> Floats:
+    def _cell_weights(self, slopes: Floats) -> Floats:
         """Return Σ_j P_i[t + j, t]·ψ_j/(1 − P_i[t, t]), (D, N, T)."""
         gaps = np.maximum(self._positions[:, None] - self._positions, 0)
+        responses = self._responses(slopes)
         weights = [((self._later @ own[gaps]) * self._earlier).sum(axis=1) for own in responses]
         return np.array(weights) / self._spare * self._estimate.panel.mask
 
@@ -238,6 +247,8 @@ def unit_bases(estimate: Estimate, has_factors: bool = True) -> Floats:
     """Return (N, m, T) orthonormal bases of the units' own series; one serves a balanced panel."""
     panel, parts = estimate.panel, estimate.components
     series = Effects.of(parts).time_basis(panel, parts.factors if has_factors else None)
+    if isinstance(panel, SparsePanel):
+        return panel.unit_basis(series).swapaxes(0, 1)
     series = orthonormalise(series)[0]
     if panel.is_uniform:
         return series.T[None]

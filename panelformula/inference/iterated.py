@@ -14,7 +14,8 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.least_squares import with_params
 from panelformula.inference.covariance import Covariance
-from panelformula.inference.dynamic_bias import PooledBias, UnitBias, amplification, obstacle
+from panelformula.inference.dynamic_bias import UnitBias, amplification, obstacle
+from panelformula.inference.sparse_bias import pooled_bias
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats, invert_gram
 
@@ -59,7 +60,7 @@ def correct_iteratively(
     if estimate.mean_group:
         corrected, solved = _correct_units(estimate, losses)
     else:
-        bias = PooledBias(estimate)
+        bias = pooled_bias(estimate)
         metric = bias.shifts[own_lags(estimate.panel).is_own]
         solution, solved = _fixed_point(bias.as_function(), metric)
         params = estimate.params + bias.shifts @ solution
@@ -144,7 +145,7 @@ def leading_bias(estimate: Estimate) -> Floats:
     if estimate.mean_group:
         biases = UnitBias(estimate)(estimate.params + true_deviations(estimate))
         return estimate.panel.unit_mean(biases)
-    bias = PooledBias(estimate)
+    bias = pooled_bias(estimate)
     return -bias.shifts @ bias.leading()
 
 

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from panelformula.data.panel import PanelData
+from panelformula.data.sparse_panel import SparsePanel
 from panelformula.errors import ConvergenceWarning, EstimationError, PanelError, warn
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
 from panelformula.estimators.least_squares import fit_pooled
+from panelformula.estimators.on_grid import estimate_on_grid
 from panelformula.estimators.screening import centre
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.moving_factors import MovingFactors
@@ -44,7 +46,8 @@ def leave_out_changes(
     if mean is None or mean.scores is None:
         return changes
     # What downdating misses of the factors' movement shifts a quantile's slopes as the mean's.
-    steps, settled = MovingFactors(mean).changes(clusters)
+    moving = MovingFactors(estimate_on_grid(mean, "The jackknife with time effects"))
+    steps, settled = moving.changes(clusters)
     missed = np.where(settled[:, None], steps - downdated_changes(mean, mean.scores, clusters), 0)
     changes[:, [estimate.names.index(name) for name in mean.names]] += missed
     sizes = np.sum(changes**2 / np.maximum((changes**2).sum(axis=0), 1e-300), axis=1)
@@ -109,14 +112,13 @@ def refitted_changes(
 ) -> Floats:
     """Refit without each of some clusters; a coefficient that a refit loses counts as unchanged."""
     sample = estimate.panel
-    rows = panel.entities.get_indexer(sample.entities)[:, None]
-    columns = np.searchsorted(panel.time.positions, sample.time.positions)
+    in_sample = panel.subscripts(sample)
     changes = np.zeros((len(codes), len(estimate.names)))
     for change, code in zip(changes, codes, strict=True):
         left_out = np.zeros_like(panel.mask)
-        left_out[rows, columns] = clusters.cells(code, sample.mask)
+        left_out[in_sample] = clusters.cells(code, sample.mask)
         if clusters.holds_whole_units:
-            left_out = np.asarray(left_out.any(axis=1, keepdims=True))
+            left_out = (panel.unit_sums(left_out) > 0)[panel.units]
         try:
             refit = estimator(panel.keep(~left_out, "by the jackknife"))
         except PanelError as error:
@@ -163,7 +165,12 @@ def _crossing_leverage(estimate: Estimate, clusters: Clusters, has_factors: bool
     """
     panel, parts = estimate.panel, estimate.components
     effects, weights = Effects.of(parts), panel.cell_weights
-    if clusters.holds_whole_units:
+    if isinstance(panel, SparsePanel) and clusters.holds_whole_units:
+        totals = np.bincount(panel.periods.ravel(), weights.ravel())
+        leverage = effects.time * (weights / totals[panel.periods])
+    elif isinstance(panel, SparsePanel):
+        leverage = (panel.unit_basis(effects.time_basis(panel)) ** 2).sum(axis=0)
+    elif clusters.holds_whole_units:
         traits = effects.without_groups().unit_basis(panel, parts.loadings if has_factors else None)
         leverage = _leverage(weights.T, traits).T
     else:

@@ -11,6 +11,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 import pandas as pd
 
 from panelformula.data.panel import PanelData
+from panelformula.data.sparse_panel import SparsePanel
 from panelformula.errors import DataError
 from panelformula.forecasting.rolling import Backtesting
 from panelformula.formula.design import Design
@@ -60,6 +61,9 @@ class PanelModel(Stored, Backtesting, ABC):
         The design's columns; once fitted, the names of the coefficients.
     """
 
+    #: The N × T arrays that a fit holds beyond the usual ones, for the estimate of its memory.
+    _extra_grids = 0
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         explain_methods(cls)
@@ -74,10 +78,11 @@ class PanelModel(Stored, Backtesting, ABC):
     ) -> None:
         if not isinstance(endog, FromFormula):
             endog = _from_pandas(endog, exog, check_flag("intercept", intercept), freq)
-        self.formula, self._design = endog.formula, endog.design
+        self.formula, self._design = endog.formula, replace(endog.design, by_rows=self._fits_rows)
         if endog.frame is not None:
             self._frame = snapshot(endog.frame)
         self._panel = self._build_panel()
+        self._design = replace(self._design, by_rows=isinstance(self._panel, SparsePanel))
         self.endog_names = self._panel.response.name
         self.exog_names = list(self._panel.names)
 
@@ -96,8 +101,22 @@ class PanelModel(Stored, Backtesting, ABC):
         model._panel = replace(self._panel, groups={**self._panel.groups, **groups})
         return model
 
+    @property
+    def _fits_rows(self) -> bool:
+        """Whether the estimator can work on the rows of a sparse panel, without the N × T grid."""
+        return False
+
     def _build_panel(self) -> PanelData:
-        return self._design.build().into_panel()
+        return self._design.build(self._extra_grids).into_panel()
+
+    def _on_grid(self, purpose: str) -> Self:
+        """Return this model, or a copy on the grid if it is sparse; see `SparsePanel.on_grid`."""
+        if not isinstance(self._panel, SparsePanel):
+            return self
+        model = copy.copy(self)
+        model._frame, model._panel = self._frame, self._panel.on_grid(purpose)
+        model._design = replace(self._design, by_rows=False)
+        return model
 
     @property
     @abstractmethod
