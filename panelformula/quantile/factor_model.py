@@ -73,6 +73,7 @@ class FactorQuantile(QuantileModel):
     """
 
     _pooled_default = "jackknife"
+    _extra_grids = 20
 
     def __init__(
         self,
