@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,7 +35,8 @@ def unit_cross_products(left: Floats, right: Floats) -> Floats:
 def combine(x: Floats, coefficients: Floats) -> Floats:
     """Return x'b as (N, T), for common (K,) or unit-specific (N, K) coefficients."""
     if coefficients.ndim == 1:
-        return np.tensordot(coefficients, x, axes=1)
+        flat = x.reshape(len(x), math.prod(x.shape[1:]))
+        return np.dot(coefficients, flat).reshape(x.shape[1:])
     return np.einsum("knt,nk->nt", x, coefficients)
 
 

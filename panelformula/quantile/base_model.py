@@ -137,10 +137,7 @@ class QuantileModel(PanelModel):
             self._family, first_step=first_step, max_iter=max_iter, refined_density=refined
         )
         estimates = family.given(steps)
-        refit = replace(family, has_scores=False)
-        # A bootstrap draw searches afresh, since its best factors are often at another maximum.
-        if options.cov_type == "jackknife" and steps[0].resumed is not None:
-            refit = replace(refit, first_step=steps[0].resumed)
+        refit = replace(family, first_step=steps[0].again or first_step, has_scores=False)
         matrix, covariances = joint_covariance(estimates, options, refit, self._panel)
 
         fits = {}

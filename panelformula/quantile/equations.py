@@ -9,32 +9,13 @@ import numpy as np
 
 from panelformula.numerics.arrays import Floats, blocks, combine, cross_products
 from panelformula.numerics.group_equations import GroupEquations
+from panelformula.numerics.small_matrices import MANY_MATRICES, stacked_root
 from panelformula.quantile.block_design import CACHED_CELLS, BlockDesign
 
 #: Takes symmetric matrices A and the size of their diagonals; returns R with RR' ≈ A⁻¹.
 Root: TypeAlias = Callable[[Floats, Floats], Floats]
 
-#: From this many matrices on, `stacked_root` is faster than a call to LAPACK for each.
-MANY_MATRICES = 24
 _LEAST_RIDGE = 1e-14
-
-
-def stacked_root(gram: Floats) -> Floats:
-    """Return the inverse Cholesky factors of many small matrices, by eliminating in all at once.
-
-    A matrix that is not positive definite gets a last entry that is not finite.
-    """
-    m = gram.shape[-1]
-    rows = np.zeros((m, 2 * m, gram.size // (m * m)))
-    rows[:, :m] = gram.reshape(-1, m, m).transpose(1, 2, 0)
-    with np.errstate(all="ignore"):
-        for j in range(m):
-            rows[j, m + j] = 1
-            row = rows[j, j : m + j + 1]
-            row /= np.sqrt(row[0])
-            if j + 1 < m:
-                rows[j + 1 :, j : m + j + 1] -= row[1 : m - j, None] * row
-    return rows[:, m:].T.reshape(gram.shape)
 
 
 def ridge_root(gram: Floats, size: Floats) -> Floats:

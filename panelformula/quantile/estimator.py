@@ -21,6 +21,7 @@ from panelformula.quantile.problem import (
     Shocks,
     UnitProblem,
     effects_design,
+    without_repeats,
 )
 from panelformula.quantile.program import solve_jointly
 from panelformula.quantile.smoothed import solve_smoothed
@@ -110,17 +111,19 @@ class QuantileEstimator:
 
     def _fit_apart(self, problem: Problem, taus: Sequence[float]) -> list[Estimate]:
         """Fit one problem at several quantiles, each of which minimises its own loss."""
-        solutions = dict(zip(taus, self._exact(problem, taus), strict=True))
+        start, design, rows = without_repeats(problem)
+        exact = solve_quantiles(start, design, taus, self.max_iter)
+        solutions = dict(zip(taus, exact, strict=True))
         rough = [tau for tau in taus if self.smooth and solutions[tau].resid.any()]
         if not rough:
-            return [problem.estimate(solutions[tau], tau) for tau in taus]
+            return [problem.estimate(solutions[tau].of_units(rows), tau) for tau in taus]
         bandwidth = self.bandwidth or smoothing_bandwidth(problem.start[problem.panel.mask])
-        resids = [solutions.pop(tau).resid for tau in rough]
-        smoothed = solve_smoothed(resids, problem.design, rough, bandwidth, self.max_iter)
+        resids = [solutions[tau].resid for tau in rough]
+        smoothed = solve_smoothed(resids, design, rough, bandwidth, self.max_iter)
         solutions.update(zip(rough, smoothed, strict=True))
         rule = "" if self.bandwidth else ", which is 1.3 (NT)^(-1/13) times the residuals' scale"
         note = Note(f"The check loss is smoothed with bandwidth {bandwidth:.4g}{rule}.")
-        estimates = [problem.estimate(solutions[tau], tau) for tau in taus]
+        estimates = [problem.estimate(solutions[tau].of_units(rows), tau) for tau in taus]
         return [
             replace(fit, notes=(*fit.notes, note)) if fit.tau in rough else fit for fit in estimates
         ]

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from panelformula.data.panel import PanelData
+from panelformula.data.repeats import find_repeats
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Components, Estimate, Note
 from panelformula.estimators.factor_noise import FactorNoise
@@ -17,6 +18,7 @@ from panelformula.estimators.least_squares import fit_mean_group, net_of_shared,
 from panelformula.estimators.screening import centre, require_freedom, whiten
 from panelformula.numerics.arrays import (
     Floats,
+    Integers,
     combine,
     cross_products,
     inverse_root,
@@ -40,8 +42,8 @@ class Shocks:
     robust: bool = False  # they come from the robust likelihood
     converged: bool = True
     notes: tuple[Note, ...] = ()
-    #: The first step again, started from this one's end, for a panel that lacks only a few units.
-    resumed: Callable[[PanelData, Sequence[float]], list[Shocks]] | None = None
+    #: A quicker form of this first step, for resamples of which only the coefficients are wanted.
+    again: Callable[[PanelData, Sequence[float]], list[Shocks]] | None = None
 
 
 def effects_design(
@@ -152,6 +154,18 @@ class UnitProblem:
             shared += [panel.groups[n].count(panel.mask) for n in Effects.of(self._given).groups]
             estimate = replace(estimate, n_absorbed=exact.n_absorbed + sum(shared) - len(shared))
         return _with_shocks(estimate, self._shocks)
+
+
+def without_repeats(
+    problem: PooledProblem | UnitProblem,
+) -> tuple[Floats, BlockDesign, Integers | slice]:
+    """Let one unit stand for all its copies; return the start, the design and each unit's row."""
+    if problem.design.groups or (repeats := find_repeats(problem.panel)) is None:
+        return problem.start, problem.design, slice(None)
+    first, rows = repeats
+    start, design = problem.start[first], problem.design.of_units(first)
+    weights = design.weighted(np.bincount(rows)[:, None] * np.ones(start.shape))
+    return start, replace(design, x=np.ascontiguousarray(design.x), weights=weights), rows
 
 
 def _with_shocks(estimate: Estimate, shocks: Shocks) -> Estimate:

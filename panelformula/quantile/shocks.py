@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,10 +20,12 @@ from panelformula.estimators.factor_identification import check_factor_count
 from panelformula.estimators.factor_method import fit_factors
 from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.factor_strength import concentration_notes
-from panelformula.estimators.robust_factors import fit_robust
-from panelformula.estimators.robust_start import start_of
+from panelformula.estimators.least_squares import within
+from panelformula.estimators.robust_factors import RobustProblem
+from panelformula.estimators.robust_start import RobustStart, start_of
 from panelformula.estimators.screening import drop_thin, rounding_floor
 from panelformula.numerics.arrays import Floats
+from panelformula.numerics.components import normalise_factors
 from panelformula.quantile.factor_search import QuantileFactorSearch
 from panelformula.quantile.problem import Shocks
 
@@ -71,20 +73,29 @@ def mean_factors(
     estimate = replace(estimate, notes=estimate.notes + concentration_notes(estimate))
     found = _from_fit(_with_intercept(estimate.panel, panel), estimate, noise)
     if (start := start_of(estimate)) is not None:
-        refit = functools.partial(
-            fit_robust, effects=effects, n_factors=n_factors, max_iter=max_iter, start=start
+        again = functools.partial(
+            _robust_again, effects=effects, n_factors=n_factors, max_iter=max_iter, start=start
         )
-        found = replace(found, resumed=functools.partial(_refitted_factors, refit))
+        found = replace(found, again=again)
     return [found] * len(quantiles)
 
 
-def _refitted_factors(
-    refit: Callable[[PanelData], tuple[Estimate, FactorNoise]],
+def _robust_again(
     panel: PanelData,
     quantiles: Sequence[float],
+    effects: Effects,
+    n_factors: int,
+    max_iter: int,
+    start: RobustStart,
 ) -> list[Shocks]:
-    estimate, noise = refit(panel)
-    return [_from_fit(_with_intercept(estimate.panel, panel), estimate, noise)] * len(quantiles)
+    """Find a resample's robust factors, without the mean's slopes or the factors' noise."""
+    check_factor_count(panel, effects, n_factors)
+    net = within(panel, effects, reserve=n_factors)
+    fit, converged = RobustProblem(net, effects).resume(start, n_factors, max_iter)
+    given = _attach(
+        _with_intercept(net.panel, panel), normalise_factors(fit.factors, fit.loadings)[0]
+    )
+    return [Shocks(given, "factors", robust=True, converged=converged)] * len(quantiles)
 
 
 def regressor_factors(

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from panelformula.numerics.arrays import Booleans, Floats, blocks
+from panelformula.numerics.small_matrices import MANY_MATRICES, stacked_root
 from panelformula.quantile.block_design import CACHED_CELLS, BlockDesign
-from panelformula.quantile.equations import MANY_MATRICES, NormalEquations, stacked_root
+from panelformula.quantile.equations import NormalEquations
 from panelformula.quantile.solver import QuantileSolution
 
 #: The eighth-order kernel k(z) on [−1, 1], as coefficients of 1, z², ..., z¹⁰.

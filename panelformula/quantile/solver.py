@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelformula.numerics.arrays import Floats
+from panelformula.numerics.arrays import Floats, Integers
 from panelformula.quantile.block_design import BlockDesign
 from panelformula.quantile.interior_point import EXACT, interior_point
 from panelformula.quantile.preprocessing import is_worth_reducing, solve_reduced
@@ -25,6 +25,10 @@ class QuantileSolution:
         """Swap the roles of units and periods."""
         resid, signs = (np.ascontiguousarray(grid.T) for grid in (self.resid, self.signs))
         return QuantileSolution(resid, signs, self.converged)
+
+    def of_units(self, rows: Integers | slice) -> QuantileSolution:
+        """Take some units, with repeats allowed."""
+        return QuantileSolution(self.resid[rows], self.signs[rows], self.converged)
 
 
 def check_loss(resid: Floats, tau: float) -> float:

@@ -8,7 +8,6 @@ from panelformula.numerics.projection import project
 from panelformula.quantile import preprocessing
 from panelformula.quantile.approximation import Approximation
 from panelformula.quantile.block_design import BlockDesign
-from panelformula.quantile.equations import stacked_root
 from panelformula.quantile.interior_point import EXACT, interior_point
 from panelformula.quantile.solver import check_loss, solve_quantile
 
@@ -118,14 +117,3 @@ def test_an_open_choice_stays_near_that_of_the_full_solve():
     # Any effect between a unit's two middle residuals is a median.
     gaps = full[:, 100] - full[:, 99]
     assert (np.abs(reduced - full).max(axis=1) <= 0.25 * gaps + 1e-7).all()
-
-
-def test_stacked_root_inverts_and_flags_what_is_not_positive_definite():
-    columns = np.random.default_rng(0).standard_normal((2, 5, 4, 9)) * [[1], [1e6], [1e-6], [1]]
-    grams = columns @ columns.swapaxes(-1, -2)
-    grams[1, 2, 1, 1] *= -1
-    roots = stacked_root(grams)
-    is_finite = np.isfinite(roots[..., -1, -1])
-    assert np.argwhere(~is_finite).tolist() == [[1, 2]]
-    whitened = roots[is_finite].swapaxes(1, 2) @ grams[is_finite] @ roots[is_finite]
-    assert_allclose(whitened, np.broadcast_to(np.eye(4), whitened.shape), atol=1e-12)
