@@ -117,8 +117,8 @@ class PanelData:
 
     def sample_cells(self) -> tuple[Integers, Integers]:
         """Return the unit and the period of each observation, in the order of the mask."""
-        units, periods, _ = np.broadcast_arrays(self.units, self.periods, self.mask)
-        return units[self.mask], periods[self.mask]
+        units, periods = np.nonzero(self.mask)
+        return units, periods
 
     def places(self, units: Integers, periods: Integers) -> Integers:
         """Return the places in `sample_cells` of some units in some periods, or −1."""

@@ -88,6 +88,10 @@ class SparsePanel(PanelData):
         basis = self.unit_rows.orthonormalise(series[self.periods.ravel()].T, weights)[0]
         return self.scaled(basis[..., None])
 
+    def sample_cells(self) -> tuple[Integers, Integers]:
+        """Return the unit and the period of each row."""
+        return self.units.ravel(), self.periods.ravel()
+
     def places(self, units: Integers, periods: Integers) -> Integers:
         """Return the rows of some units in some periods, or −1."""
         return find_sorted(self.cells, np.where(periods < 0, -1, units * self.n_periods + periods))
