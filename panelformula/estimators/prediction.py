@@ -190,7 +190,7 @@ def _break_dropped_terms(
     """
     panel, effects = estimate.panel, Effects.of(estimate.components)
     used = {INTERCEPT, *panel.names, *(() if panel.common is None else panel.common.columns)}
-    names = [name for name in data.names if name not in used]
+    names = [name for name in data.without_instruments().names if name not in used]
     if not names:
         return {}
     if estimate.mean_group and INTERCEPT in panel.names:
