@@ -64,14 +64,13 @@ def predict_cells(
     # Weights change the estimates, but not which cells the sample determines.
     estimate = replace(estimate, panel=estimate.panel.unweighted())
     panel, index = estimate.panel, variables.index
-    lines, places = np.divmod(cells, index.shape[1])
     new, series = place_rows(estimate, variables, cells, data)
     slopes = _look_up(estimate.slopes, new.units) if estimate.mean_group else estimate.slopes
     values = (new.regressors(panel) * slopes).sum(axis=1) + new.total(estimate.components, series)
     if estimate.robust_factors:
         values += unseen_cell_shifts(estimate)[new.units, new.periods]
 
-    incomplete = np.isnan(variables.x[:, lines, places]).any(axis=0)
+    incomplete = np.isnan(variables.x_at(cells)).any(axis=0)
     causes = {
         "a regressor is missing or its category is new, or it lies outside a spline": incomplete,
         "the fit has no effect for the entity or period" + " or group" * bool(new.groups): np.isnan(
@@ -102,7 +101,7 @@ def point_to_forecast(
     values: Floats,
 ) -> tuple[Note, ...]:
     """Add to the last note of `predict_cells` what to do, if it lost a period after the sample."""
-    positions = variables.index.time.positions[cells % variables.index.shape[1]]
+    positions = variables.index.time.positions[variables.index.keys_at(cells)[1]]
     if not (np.isnan(values) & (positions > estimate.panel.time.positions[-1])).any():
         return notes
     advice = " For periods after the sample use forecast(h), which allows for the shocks to come."
@@ -114,16 +113,16 @@ def place_rows(
 ) -> tuple[NewRows, Floats]:
     """Return the rows of `predict_cells` on the grid of the fit, and the factors in each."""
     panel, index = estimate.panel, variables.index
-    lines, places = np.divmod(cells, index.shape[1])
+    (lines, places), spots = index.keys_at(cells), np.unravel_index(cells, index.layout)
     positions = index.time.positions[places]
     names = [term.name for term in variables.terms]
     new = NewRows(
         units=panel.entities.get_indexer(index.entities)[lines],
         periods=panel.time.locate(positions),
         positions=positions,
-        columns=dict(zip(names, variables.x[:, lines, places], strict=True)),
+        columns=dict(zip(names, variables.x_at(cells), strict=True)),
         groups={
-            name: panel.groups[name].find(group, (lines, places))
+            name: panel.groups[name].find(group, spots)
             for name, group in variables.groups.items()
             if name in panel.groups
         },
@@ -195,9 +194,8 @@ def _break_dropped_terms(
         return {}
     if estimate.mean_group and INTERCEPT in panel.names:
         effects = replace(effects, entity=True)
-    units = data.entities.get_indexer(panel.entities)
     terms = np.array([data.names.index(name) for name in names])
-    places = np.ix_(terms, units, data.time.locate(panel.time.positions))
+    places = terms[:, None, None], *data.subscripts(panel)
     values = np.array([new.columns[name] for name in names])
     sample = panel.without_intercept() if effects else panel
     common = series[:, : 0 if panel.common is None else panel.common.shape[1]]

@@ -46,6 +46,9 @@ class Backtesting:
     def _build_panel(self) -> PanelData:
         raise NotImplementedError
 
+    def _on_grid(self, purpose: str) -> Backtesting:
+        raise NotImplementedError
+
     def _forecaster(self, max_iter: int) -> Forecaster:
         """Choose and estimate the factors, and whatever else a forecast needs of the model."""
         raise NotImplementedError
@@ -108,7 +111,7 @@ class Backtesting:
             name = "Unless it is a model or a backtest, benchmark"
             shown = benchmark if isinstance(benchmark, str) else type(benchmark).__name__
             check_choice(name, shown, benchmarks.BENCHMARKS)
-        origins = _Origins(self, start, h, max_iter)
+        origins = _Origins(self._on_grid("backtest()"), start, h, max_iter)
         if isinstance(rival, Backtesting):
             rival = rival.backtest(origins.first_label, h, n_jobs=n_jobs, max_iter=max_iter)
         record = origins.run(benchmark if isinstance(benchmark, str) else None, n_jobs, rival)
