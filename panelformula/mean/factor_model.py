@@ -51,6 +51,8 @@ class InteractiveEffects(MeanModel):
         The additive effects.
     mean_group : bool
         Average the units' slopes, given the factors of the pooled fit.
+    robust : bool
+        In a mean group, give outlying slopes less weight, by Tukey's biweight.
 
     Examples
     --------
@@ -75,12 +77,13 @@ class InteractiveEffects(MeanModel):
         max_factors: int | None = None,
         effects: str | Sequence[str] = (),
         mean_group: bool = False,
+        robust: bool = False,
         **data_options: Any,
     ) -> None:
         self._method = None if method is None else check_choice("method", method, METHODS)
         check_factor_options(n_factors, criterion, max_factors)
         self._n_factors, self._criterion, self._max_factors = n_factors, criterion, max_factors
-        super().__init__(endog, exog, Effects.named(effects), mean_group, **data_options)
+        super().__init__(endog, exog, Effects.named(effects), mean_group, robust, **data_options)
 
     @property
     def title(self) -> str:
