@@ -64,6 +64,7 @@ class InteractiveEffects(MeanModel):
     """
 
     _pooled_default = "jackknife"
+    _extra_grids = 20
     _method: str | None = "least-squares"  # of models stored before there was a choice
 
     def __init__(
