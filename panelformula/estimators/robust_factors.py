@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelformula.data.panel import INTERCEPT, PanelData
+from panelformula.data.repeats import find_repeats
 from panelformula.errors import ConvergenceWarning, InferenceWarning, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note, Scores
@@ -66,6 +67,10 @@ class RobustProblem:
     ) -> tuple[LikelihoodFit, bool]:
         """Return the fit, to two or three digits if ``rough``, and whether it converged."""
         likelihood = self._likelihood(n_factors)
+        if (repeats := find_repeats(self.panel)) is not None:
+            first, rows = repeats
+            y, x, mask = self.y[first], self.x.take(first, axis=1), self.panel.mask[first]
+            likelihood = replace(likelihood, y=y, x=x, mask=mask, rows=rows)
         starts = self._starts[:1] if rough else self._starts
         if n_factors and self.panel.without_intercept().terms:
             starts = [*starts, self._defactored_slopes(n_factors)]

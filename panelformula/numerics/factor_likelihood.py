@@ -7,15 +7,17 @@ loadings, and the unit effects a_i, are integrated out by variational EM.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from panelformula.numerics.acceleration import accelerate
-from panelformula.numerics.arrays import Booleans, Floats, combine, cross_products, invert_gram
+from panelformula.numerics.arrays import Booleans, Floats, Integers, combine, invert_gram
 from panelformula.numerics.components import principal_components
 from panelformula.numerics.projection import unit_grams
+from panelformula.numerics.small_matrices import stacked_inverse
 
 DEGREES_OF_FREEDOM = 4
 #: Each unit's scale counts this many observations at the median scale, so none can collapse.
@@ -41,6 +43,7 @@ class LikelihoodFit:
     weights: Floats  # (N, T): 1/σ_i², lowered in outlying cells; zero in empty ones
     bound: float  # on the log likelihood, without the scales' prior
     point: Floats
+    rows: Integers | None = None  # each unit's row, where units that repeat share one
 
     @property
     def factors(self) -> Floats:
@@ -60,16 +63,26 @@ class LikelihoodFit:
     def objective(self, typical: float) -> float:
         """Return the bound, with the scales' prior centred on a ``typical`` variance."""
         prior = np.log(self.variances) + typical / self.variances
-        return self.bound - _PRIOR_CELLS / 2 * float(prior.sum())
+        return self.bound - _PRIOR_CELLS / 2 * float(self._by_unit(prior).sum())
 
     def is_at_least(self, other: Any) -> bool:
         """Return whether this fit is as good as another, under that one's prior."""
-        typical = float(np.median(other.variances))
+        typical = _median(other.variances, other.rows)
         return self.objective(typical) >= other.objective(typical) - _SLACK
 
     def distance(self, other: Any) -> float:
         """Return the root mean square change of the fit, in units of the errors' scales."""
-        return float(np.sqrt(np.mean(self.weights * (self.resid - other.resid) ** 2)))
+        squares = np.vecdot(self.weights, (self.resid - other.resid) ** 2) / self.resid.shape[1]
+        return float(np.sqrt(self._by_unit(squares).mean()))
+
+    def _by_unit(self, values: Floats) -> Floats:
+        return values if self.rows is None else values[self.rows]
+
+    def for_every_unit(self) -> LikelihoodFit:
+        """Give each unit a row of its own again, in all but ``point``."""
+        names = "traits", "resid", "variances", "weights"
+        parts: dict[str, Any] = {name: self._by_unit(getattr(self, name)) for name in names}
+        return replace(self, rows=None, **parts)
 
     def curvatures(self) -> Floats:
         """Return how strongly each cell's score responds to its error, averaged by unit."""
@@ -90,6 +103,7 @@ class FactorLikelihood:
     series: Floats  # (T, p), orthonormal: d_t
     time_effects: bool
     n_factors: int
+    rows: Integers | None = None  # each unit's row, where units that repeat share one
 
     def maximise(
         self, starts: list[Floats], max_cycles: int, tolerance: float
@@ -103,7 +117,8 @@ class FactorLikelihood:
             ]
         for fit in others:
             best = best if best.is_at_least(fit) else fit
-        return accelerate(self._round, best, tolerance, max_cycles)
+        best, converged = accelerate(self._round, best, tolerance, max_cycles)
+        return best.for_every_unit(), converged
 
     def resume(
         self, parts: tuple[Floats, Floats, Floats, Floats], max_cycles: int, tolerance: float
@@ -113,117 +128,139 @@ class FactorLikelihood:
 
     def _start(self, coefficients: Floats) -> LikelihoodFit:
         """Begin at the principal components of the standardised and clipped residuals."""
-        resid = self.y - combine(self.x, coefficients)
-        variances = np.einsum("nt,nt->n", resid, resid) / self.mask.sum(axis=1)
-        variances += 0.1 * np.median(variances) + _LEAST_VARIANCE
+        resid, copies = self.y - combine(self.x, coefficients), self._copies
+        variances = np.einsum("nt,nt->n", resid, resid) / self._counts
+        variances += 0.1 * _median(variances, self.rows) + _LEAST_VARIANCE
         effects = np.zeros((resid.shape[1], int(self.time_effects)))
         if self.time_effects:
-            effects[:, 0] = (1 / variances) @ resid / ((1 / variances) @ self.mask)
+            effects[:, 0] = (copies / variances) @ resid / ((copies / variances) @ self.mask)
             resid = (resid - effects[:, 0]) * self.mask
         clipped = np.clip(resid / np.sqrt(variances)[:, None], -_CLIP, _CLIP)
         # A period with few units has a small sum of squares, but no smaller a shock.
-        filled = np.sqrt(self.mask.mean(axis=0))
+        filled = np.sqrt(copies @ self._seen / copies.sum())
+        if self.rows is not None:
+            clipped = clipped[self.rows]
         factors = principal_components(clipped / filled, self.n_factors)[0] / filled[:, None]
-        period_coefs = np.hstack([effects, factors * np.sqrt(np.median(variances))])
+        period_coefs = np.hstack([effects, factors * np.sqrt(_median(variances, self.rows))])
         cells = np.ones(self.mask.shape)
         return self._round(self._pack(period_coefs, np.zeros(self.n_factors), variances, cells))
 
+    @cached_property
+    def _seen(self) -> Floats:
+        return self.mask.astype(float)
+
+    @cached_property
+    def _counts(self) -> Floats:
+        return self._seen.sum(axis=1)
+
+    @cached_property
+    def _copies(self) -> Floats:
+        """How many units each row stands for."""
+        return np.ones(len(self.y)) if self.rows is None else np.bincount(self.rows) * 1.0
+
     def _pack(self, period_coefs: Floats, mean: Floats, variances: Floats, cells: Floats) -> Floats:
-        # The cells' weights are many, and must not decide the length of a leap.
-        shrunk = np.log(cells).ravel() / np.sqrt(cells.shape[1])
-        return np.concatenate([period_coefs.ravel(), mean, np.log(variances), shrunk])
+        return self._point(period_coefs, mean, np.log(variances), np.log(cells))
+
+    def _point(
+        self, period_coefs: Floats, mean: Floats, log_variances: Floats, log_cells: Floats
+    ) -> Floats:
+        logs = np.concatenate([log_variances, log_cells.ravel()])
+        return np.concatenate([period_coefs.ravel(), mean, logs * self._metric])
+
+    @cached_property
+    def _metric(self) -> Floats:
+        """The weights of the units' and the cells' logarithms in the length of a leap."""
+        n_periods, roots = self.mask.shape[1], np.sqrt(self._copies)
+        # The cells' weights are many, and must not decide that length.
+        return np.append(roots, np.repeat(roots / np.sqrt(n_periods), n_periods))
 
     def _unpack(self, point: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        n_units, n_periods = self.mask.shape
-        sizes = [n_periods * (self.time_effects + self.n_factors), self.n_factors, n_units]
-        period_coefs, mean, variances, cells = np.split(point, np.cumsum(sizes))
-        cells = np.exp(cells * np.sqrt(n_periods)).reshape(self.mask.shape)
-        return (
-            period_coefs.reshape(n_periods, sizes[0] // n_periods),
-            mean,
-            np.exp(variances),
-            cells,
-        )
+        (n_units, n_periods), width = self.mask.shape, self.time_effects + self.n_factors
+        first, second = n_periods * width, n_periods * width + self.n_factors
+        scales = np.exp(point[second:] / self._metric)
+        variances, cells = scales[:n_units], scales[n_units:].reshape(n_units, n_periods)
+        return point[:first].reshape(n_periods, width), point[first:second], variances, cells
 
     def _round(self, point: Floats) -> LikelihoodFit:
         """Update the slopes and units, the periods, the loadings' law and the scales in turn."""
         period_coefs, mean, variances, cells = self._unpack(point)
-        weights = cells * self.mask / variances[:, None]
+        weights = cells * self._seen / variances[:, None]
         p, q = self.series.shape[1], int(self.time_effects)
 
-        coefficients, own, doubt = self._fit_units(period_coefs, mean, weights)
-        traits = np.hstack([np.ones((len(own), q)), own[:, p:]])
-        rest = self.y - combine(self.x, coefficients) - own[:, :p] @ self.series.T
-        period_coefs, period_doubt, log_doubt = self._fit_periods(rest, traits, doubt, weights)
+        coefficients, own, doubt, log_doubt = self._fit_units(period_coefs, mean, weights)
+        traits = _beside(np.ones((len(own), q)), own[:, p:])
+        rest = self.y - combine(self.x, coefficients) - np.dot(own[:, :p], self.series.T)
+        period_coefs, period_doubt, log_periods = self._fit_periods(rest, traits, doubt, weights)
 
-        resid = (rest - traits @ period_coefs.T) * self.mask
-        basis = np.hstack([self.series, period_coefs[:, q:]])
-        squares = resid**2 + _quadratic_forms(doubt, basis) * self.mask
-        # Without this term a factor could fit one unit exactly, whose scale would then vanish.
-        squares += period_doubt * self.mask
-        variances, cells, bound = self._fit_scales(squares, variances)
+        resid = (rest - traits @ period_coefs.T) * self._seen
+        basis = _beside(self.series, period_coefs[:, q:])
+        # Without the periods' term a factor could fit one unit exactly, whose scale would vanish.
+        spread = _beside(_flat(doubt), _pairs(traits)) @ _beside(_pairs(basis), period_doubt).T
+        squares = resid**2 + spread * self._seen
+        variances, cells = self._fit_scales(squares, variances)
+        log_variances, log_cells = np.log(variances), np.log(cells)
 
         period_coefs, traits, mean, log_spread = self._fit_law(period_coefs, traits, doubt)
-        log_doubt += np.linalg.slogdet(doubt)[1].sum() + (len(basis) - len(own)) * log_spread
-        bound += log_doubt / 2
+        by_unit = (DEGREES_OF_FREEDOM + 1) * log_cells.sum(axis=1) - self._counts * log_variances
+        bound = self._copies @ (by_unit + log_doubt - log_spread)
+        bound = float(bound + log_periods + len(basis) * log_spread) / 2
         # The unit effects can take over any part of the factors that lies along their series.
         period_coefs -= self.series @ (self.series.T @ period_coefs)
-        weights = cells * self.mask / variances[:, None]
-        point = self._pack(period_coefs, mean, variances, cells)
+        weights = cells * self._seen / variances[:, None]
+        point = self._point(period_coefs, mean, log_variances, log_cells)
         return LikelihoodFit(
-            coefficients, period_coefs, traits, mean, resid, variances, weights, bound, point
-        )
+            coefficients, period_coefs, traits, mean, resid, variances, weights, bound, point,
+            self.rows,
+        )  # fmt: skip
 
     def _fit_units(
         self, period_coefs: Floats, mean: Floats, weights: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the slopes, and the posterior means and covariances of (a_i, λ_i)."""
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the slopes; and of (a_i, λ_i), the posterior means, covariances and log det."""
         p, q = self.series.shape[1], int(self.time_effects)
-        basis = np.hstack([self.series, period_coefs[:, q:]])
+        basis = _beside(self.series, period_coefs[:, q:])
         prior = np.diag(np.arange(basis.shape[1]) >= p)
-        doubt = np.linalg.inv(unit_grams(weights, basis) + prior)
-        centre = period_coefs @ np.append(np.ones(q), mean)
+        doubt, log_doubt = stacked_inverse(unit_grams(weights, basis) + prior)
+        centre = period_coefs @ np.concatenate([np.ones(q), mean])
         values = np.concatenate([(self.y - centre)[None], self.x])
         weighted = values * weights
         moments = weighted @ basis
-        fits = np.einsum("nab,knb->kna", doubt, moments)
-        gram = cross_products(weighted[1:], values) - cross_products(moments[1:], fits)
+        fits = (doubt @ moments.transpose(1, 2, 0)).transpose(2, 0, 1)
+        by_unit = np.vecdot(weighted[1:, None], values) - np.einsum(
+            "kna,lna->kln", moments[1:], fits
+        )
+        gram = by_unit @ self._copies
         coefficients = invert_gram(gram[:, 1:]) @ gram[:, 0]
-        own = fits[0] - np.tensordot(coefficients, fits[1:], axes=1)
+        own = fits[0] - combine(fits[1:], coefficients)
         own[:, p:] += mean
-        return coefficients, own, doubt
+        return coefficients, own, doubt, log_doubt
 
     def _fit_periods(
         self, rest: Floats, traits: Floats, doubt: Floats, weights: Floats
     ) -> tuple[Floats, Floats, float]:
         """Regress each period on the loadings, allowing for the doubt about them.
 
-        Returns the coefficients, the (N, T) variances that their errors add to the fit, and
-        the log determinant of their covariance.
+        Returns the coefficients, their covariances as rows, and the log determinant of them all.
         """
-        p, q = self.series.shape[1], int(self.time_effects)
+        (n_periods, p), q, width = self.series.shape, int(self.time_effects), traits.shape[1]
+        if self.rows is not None:
+            weights = weights * self._copies[:, None]
         second = traits[:, :, None] * traits[:, None, :]
         second[:, q:, q:] += doubt[:, p:, p:]
-        grams = np.tensordot(weights.T, second, axes=1)
+        grams = (weights.T @ _flat(second)).reshape(n_periods, width, width)
         moments = (weights * rest).T @ traits
-        shared = np.tensordot(weights.T, doubt[:, p:, :p], axes=1)
+        shared = (weights.T @ _flat(doubt[:, p:, :p])).reshape(n_periods, width - q, p)
         moments[:, q:] -= np.einsum("trp,tp->tr", shared, self.series)
-        inverses = np.linalg.inv(grams)
-        return (
-            np.einsum("tab,tb->ta", inverses, moments),
-            _quadratic_forms(inverses, traits).T,
-            float(np.linalg.slogdet(inverses)[1].sum()),
-        )
+        inverses, log_doubt = stacked_inverse(grams)
+        return np.einsum("tab,tb->ta", inverses, moments), _flat(inverses), log_doubt.sum()
 
-    def _fit_scales(self, squares: Floats, variances: Floats) -> tuple[Floats, Floats, float]:
-        """Return the units' variances, the cells' weights and the errors' part of the bound."""
-        nu, counts = DEGREES_OF_FREEDOM, self.mask.sum(axis=1)
-        sums = ((nu + 1) * squares / (nu + squares / variances[:, None])).sum(axis=1)
-        typical = np.median(sums / counts) + _LEAST_VARIANCE
+    def _fit_scales(self, squares: Floats, variances: Floats) -> tuple[Floats, Floats]:
+        """Return the units' variances and the cells' weights."""
+        nu, counts = DEGREES_OF_FREEDOM, self._counts
+        sums = np.vecdot(squares, (nu + 1) / (nu + squares / variances[:, None]))
+        typical = _median(sums / counts, self.rows) + _LEAST_VARIANCE
         variances = (sums + _PRIOR_CELLS * typical) / (counts + _PRIOR_CELLS)
-        cells = (nu + 1) / (nu + squares / variances[:, None])
-        bound = (nu + 1) * np.log(cells).sum() - counts @ np.log(variances)
-        return variances, cells, float(bound) / 2
+        return variances, (nu + 1) / (nu + squares / variances[:, None])
 
     def _fit_law(
         self, period_coefs: Floats, traits: Floats, doubt: Floats
@@ -232,24 +269,40 @@ class FactorLikelihood:
 
         Returns the new period coefficients, traits and mean, and log det Σ.
         """
-        p, q, n_units = self.series.shape[1], int(self.time_effects), len(traits)
-        factors, loadings = period_coefs[:, q:], traits[:, q:]
-        effects, mean = period_coefs[:, :q], loadings.mean(axis=0)
+        p, q, n_units = self.series.shape[1], int(self.time_effects), self._copies.sum()
+        factors, loadings, shares = period_coefs[:, q:], traits[:, q:], self._copies / n_units
+        effects, mean = period_coefs[:, :q], shares @ loadings
         if self.time_effects:
             effects, loadings, mean = effects + factors @ mean[:, None], loadings - mean, 0 * mean
         # One imagined unit without loadings keeps Σ regular where all the real ones agree.
-        mean = mean * n_units / (n_units + 1)
-        gaps = np.vstack([loadings - mean, mean])
-        values, vectors = np.linalg.eigh(gaps.T @ gaps / n_units + doubt[:, p:, p:].mean(axis=0))
+        mean = mean * (n_units / (n_units + 1))
+        gaps = loadings - mean
+        spread = gaps.T * shares @ gaps + mean[:, None] * mean / n_units
+        values, vectors = np.linalg.eigh(spread + doubt[:, p:, p:].transpose(1, 2, 0) @ shares)
         root, inverse = (vectors * values**power @ vectors.T for power in (0.5, -0.5))
         return (
-            np.hstack([effects, factors @ root]),
-            np.hstack([traits[:, :q], loadings @ inverse]),
+            _beside(effects, factors @ root),
+            _beside(traits[:, :q], loadings @ inverse),
             mean @ inverse,
             float(np.log(values).sum()),
         )
 
 
-def _quadratic_forms(matrices: Floats, vectors: Floats) -> Floats:
-    """Return v'Av for each of the (n, m, m) matrices and (k, m) vectors, as (n, k)."""
-    return np.tensordot(matrices, vectors[:, :, None] * vectors[:, None, :], axes=([1, 2], [1, 2]))
+def _beside(left: Floats, right: Floats) -> Floats:
+    return np.concatenate([left, right], axis=1)
+
+
+def _flat(matrices: Floats) -> Floats:
+    count, height, width = matrices.shape
+    return matrices.reshape(count, height * width)
+
+
+def _pairs(vectors: Floats) -> Floats:
+    """Return each row's outer product as a row, so that v'Av is its product with A's."""
+    return _flat(vectors[:, :, None] * vectors[:, None, :])
+
+
+def _median(values: Floats, rows: Integers | None) -> float:
+    """Return the median over the units; `np.median` would take a tenth of a round."""
+    ordered = np.sort(values if rows is None else values[rows])
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
