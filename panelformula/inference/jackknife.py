@@ -19,9 +19,13 @@ from panelformula.errors import (
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note, Scores
 from panelformula.estimators.least_squares import count_own, with_params
-from panelformula.numerics.arrays import Floats
+from panelformula.numerics.arrays import Floats, Integers
 
 Fit = TypeVar("Fit")
+
+#: Overlapping halves have this many periods for each of a unit's own coefficients, up to a
+#: share of the whole beyond which the correction is mostly noise.
+_PERIODS_PER_COEFFICIENT, _LARGEST_SHARE = 3, 5 / 6
 
 
 def jackknifed(panel: PanelData, estimator: Estimator, seed: int = 0) -> Estimate:
@@ -42,6 +46,8 @@ def jackknife(estimate: Estimate, estimator: Estimator, seed: int = 0) -> Estima
 
 def jackknife_name(estimate: Estimate) -> str:
     """Name the jackknife that suits an estimate, for the summary."""
+    if _overlapping_lengths(estimate) is not None:
+        return "split-panel jackknife, with halves that overlap"
     return f"{'split' if estimate.shocks == 'factors' else 'half'}-panel jackknife"
 
 
@@ -53,6 +59,10 @@ def halves(estimate: Estimate, seed: int = 0) -> list[PanelData]:
     observation goes to the first half.
     """
     panel = estimate.refit_panel
+    if (lengths := _overlapping_lengths(estimate)) is not None:
+        ranks = np.cumsum(panel.mask, axis=1)
+        ends = ranks <= lengths[:, None], ranks > (panel.unit_counts - lengths)[:, None]
+        return [panel.keep(cells, "in the other half") for cells in ends]
     if estimate.shocks == "factors":
         counts = panel.mask.sum(axis=0)
         early = np.broadcast_to(np.cumsum(counts) - counts < panel.nobs / 2, panel.mask.shape)
@@ -63,6 +73,27 @@ def halves(estimate: Estimate, seed: int = 0) -> list[PanelData]:
         order = np.random.default_rng(seed).permutation(panel.canonical_order())
         parts += [panel.select(units=np.sort(units)) for units in np.array_split(order, 2)]
     return parts
+
+
+def _overlapping_lengths(estimate: Estimate) -> Integers | None:
+    """Return how many observations of each unit a half takes, if that is more than half of them.
+
+    A unit's coefficients on many averages use up a short half, whose bias then falls far short of
+    twice the whole's. Longer parts that overlap avoid this (Dhaene and Jochmans 2015).
+    """
+    panel = estimate.panel
+    if not panel.halves_may_overlap or estimate.shocks != "cce":
+        return None
+    own = count_unit_coefficients(estimate)
+    share = min(_PERIODS_PER_COEFFICIENT * own / np.median(panel.unit_counts), _LARGEST_SHARE)
+    lengths = np.floor(share * panel.unit_counts + 1e-9).astype(int)
+    return lengths if 2 * lengths.sum() > panel.nobs else None
+
+
+def _weight_of_halves(estimate: Estimate) -> float:
+    """Return w in β̂ + w·(β̂ − the halves' mean). A part with share s has 1/s times the bias."""
+    lengths = _overlapping_lengths(estimate)
+    return 1.0 if lengths is None else float(lengths.sum() / (estimate.panel.nobs - lengths.sum()))
 
 
 def refit_half(estimator: Callable[[PanelData], Fit], half: PanelData) -> Fit:
@@ -81,7 +112,8 @@ def weighted_fits(estimate: Estimate, parts: Sequence[Estimate]) -> list[tuple[f
                 f"The jackknife cannot identify {', '.join(lost)} in a half of the panel. Drop "
                 "the term, or do without the jackknife."
             )
-    return [(1 + len(parts) / 2, estimate), *((-0.5, part) for part in parts)]
+    each = _weight_of_halves(estimate) / 2
+    return [(1 + len(parts) * each, estimate), *((-each, part) for part in parts)]
 
 
 def combine_halves(estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
@@ -104,13 +136,19 @@ def combine_halves(estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
     return replace(corrected, converged=False, notes=(*notes, note))
 
 
+def count_unit_coefficients(estimate: Estimate) -> int:
+    """Return a typical unit's number of own coefficients, with its slopes in a mean group."""
+    panel, parts = estimate.panel, estimate.components
+    # Beside time effects, a mean group keeps among its factors series that cost a unit nothing.
+    own = count_own(panel, Effects.of(parts), None if estimate.shocks == "none" else parts.factors)
+    return int(np.median(own)) + len(panel.terms) * estimate.mean_group
+
+
 def _short_half_notes(estimate: Estimate) -> tuple[Note, ...]:
     """Warn where a half has so few periods to spare that its bias is more than doubled."""
-    panel, parts = estimate.panel, estimate.components
-    own = count_own(panel, Effects.of(parts), parts.factors)
-    own = int(np.median(own)) + len(panel.terms) * estimate.mean_group
+    panel, own = estimate.panel, count_unit_coefficients(estimate)
     half = float(np.median(panel.unit_counts)) / 2
-    if own <= half / 4:
+    if own <= half / 4 or panel.halves_may_overlap:  # projections judge their halves themselves
         return ()
     text = (
         f"Each unit fits {own} coefficient(s) of its own to halves of about {half:.0f} periods. "
@@ -138,7 +176,7 @@ def _combine_units(estimate: Estimate, fits: Sequence[tuple[float, Estimate]]) -
     """Correct each unit's slopes; a unit that a half in time lacks keeps its own."""
     own = _unit_params(estimate.panel, estimate)
     shifts = [_unit_params(estimate.panel, fit) - own for _, fit in fits[1:]]
-    change = -(shifts[0] + shifts[1]) / 2
+    change = fits[1][0] * (shifts[0] + shifts[1])
     if len(shifts) == 4:
         # Each unit is in one half of the cross-section, where its bias is doubled.
         change -= np.where(np.isnan(shifts[2]), shifts[3], shifts[2])
