@@ -12,6 +12,7 @@ from typing import Any
 from panelformula.calibration.process import Process, calibrate
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelError
+from panelformula.estimators.on_grid import estimate_on_grid
 
 
 def single_fits(results: Any) -> list[Any]:
@@ -39,8 +40,9 @@ def single_fits(results: Any) -> list[Any]:
 
 def process_of(results: Any, errors: str | None = None, common_slopes: bool = False) -> Process:
     """Return the process that takes these results as the truth."""
-    estimates = [fit._estimate for fit in single_fits(results)]
-    return calibrate(results.model._panel, estimates, errors, common_slopes)
+    estimates = [estimate_on_grid(fit._estimate, "Calibration") for fit in single_fits(results)]
+    panel = results.model._panel.on_grid("Calibration")
+    return calibrate(panel, estimates, errors, common_slopes)
 
 
 def on_panel(model: Any, panel: PanelData) -> Any:

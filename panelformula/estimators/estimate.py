@@ -80,15 +80,15 @@ class Components:
 
     def total(self, panel: PanelData) -> Floats:
         """Add up the components on the (N, T) grid, in empty cells too."""
-        total, units = np.zeros(panel.mask.shape), np.arange(panel.n_entities)[:, None]
+        total, units = np.zeros(panel.mask.shape), panel.units
         if self.entity is not None:
-            total += self.entity[:, None]
+            total += self.entity[units]
         if self.trend is not None:
-            total += self.trends(panel.time.positions, units)
+            total += self.trends(panel.time.positions[panel.periods], units)
         if self.groups is not None:
             total += np.nan_to_num(self.groups.at(panel.groups, units))
         if self.time is not None:
-            total += self.time
+            total += self.time[panel.periods]
         if self.factors is not None and self.loadings is not None:
             total += self.loadings @ self.factors.T
         return total

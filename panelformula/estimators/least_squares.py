@@ -133,11 +133,11 @@ def regress_by_unit(panel: PanelData, y: Floats, x: Floats, n_own: int | Integer
 
 def count_own(panel: PanelData, effects: Effects, factors: Floats | None = None) -> int | Integers:
     """Return each unit's number of own coefficients, with groups such as ``entity^month``."""
-    count, units = effects.count_per_unit(panel, factors), np.arange(panel.n_entities)[:, None]
+    count, units = effects.count_per_unit(panel, factors), panel.units
     for group in (panel.groups[name] for name in effects.groups):
         if is_nested(group.codes, units, panel.mask):
             first = np.unique(group.codes[panel.mask], return_index=True)[1]
-            levels = np.bincount(np.nonzero(panel.mask)[0][first], minlength=panel.n_entities)
+            levels = np.bincount(panel.sample_cells()[0][first], minlength=panel.n_entities)
             count = count + levels - (effects.entity and group.slope is None)  # type: ignore[assignment]
     return count
 

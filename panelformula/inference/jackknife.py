@@ -67,7 +67,7 @@ def halves(estimate: Estimate, seed: int = 0) -> list[PanelData]:
         counts = panel.mask.sum(axis=0)
         early = np.broadcast_to(np.cumsum(counts) - counts < panel.nobs / 2, panel.mask.shape)
     else:
-        early = np.cumsum(panel.mask, axis=1) <= (panel.unit_counts[:, None] + 1) // 2
+        early = panel.turns <= (panel.unit_counts[panel.units] + 1) // 2
     parts = [panel.keep(cells, "in the other half") for cells in (early, ~early)]
     if estimate.shocks == "factors":
         order = np.random.default_rng(seed).permutation(panel.canonical_order())
@@ -164,9 +164,7 @@ def _combine_scores(panel: PanelData, fits: Sequence[tuple[float, Estimate]]) ->
     for weight, fit in fits:
         if fit.scores is None:
             return None
-        rows = panel.entities.get_indexer(fit.panel.entities)
-        columns = np.searchsorted(panel.time.positions, fit.panel.time.positions)
-        influence[:, rows[:, None], columns] += weight * fit.scores.influence()
+        influence[:, *panel.subscripts(fit.panel)] += weight * fit.scores.influence()
     full = fits[0][1].scores
     assert full is not None
     return Scores(influence, panel.mask.astype(float), np.eye(size), design=full.design or full)
