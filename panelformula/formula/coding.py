@@ -6,8 +6,8 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ import patsy
 from panelformula.data.panel import INTERCEPT
 from panelformula.errors import DataError, DataWarning, FormulaError, warn
 from panelformula.formula.lags import Timings
-from panelformula.formula.terms import Expression, Terms
+from panelformula.formula.terms import Expression, Product, Terms
 from panelformula.formula.values import Categories, Values
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 
@@ -54,6 +54,7 @@ class Column:
 
     name: str
     parts: tuple[Part, ...]
+    role: Literal["exogenous", "endogenous", "instrument"] = "exogenous"
 
     def read(self, values: Values) -> Floats | float:
         """Multiply the parts."""
@@ -62,21 +63,42 @@ class Column:
 
 
 def plan_columns(terms: Terms, values: Values, complete: Booleans, n_cells: int) -> list[Column]:
-    """Decide the columns, in the formula's order. Levels are those of the complete rows."""
-    if all(getattr(values[part], "ndim", None) == 1 for part in terms.expressions):
-        return [
-            Column(":".join(part.name for part in term) or INTERCEPT, tuple(map(Part, term)))
-            for term in terms.regressors
-        ]
+    """Decide the columns, in the formula's order. Levels are those of the complete rows.
+
+    Any excluded instruments come last. They are coded beside the exogenous regressors alone, as
+    in a first stage.
+    """
+    columns = []
+    for term, own in _code(terms.regressors, values, complete, n_cells).items():
+        columns += [replace(c, role="endogenous") for c in own] if term in terms.endogenous else own
+    if terms.instruments:
+        exogenous = (term for term in terms.regressors if term not in terms.endogenous)
+        coded = _code((*exogenous, *terms.instruments), values, complete, n_cells)
+        columns += [replace(c, role="instrument") for t in terms.instruments for c in coded[t]]
+    return columns
+
+
+def _code(
+    terms: Sequence[Product], values: Values, complete: Booleans, n_cells: int
+) -> dict[Product, list[Column]]:
+    """Return the columns of each term of one regression."""
+    expressions = list(dict.fromkeys(part for term in terms for part in term))
+    if all(getattr(values[part], "ndim", None) == 1 for part in expressions):
+        return {
+            term: [
+                Column(":".join(part.name for part in term) or INTERCEPT, tuple(map(Part, term)))
+            ]
+            for term in terms
+        }
     # Levels are counted before they are sorted, so that a refusal is quick.
     seen = {
         part: value.values[complete].unique()
-        for part in terms.expressions
+        for part in expressions
         if isinstance(value := values[part], Categories)
     }
     _check_width(terms, values, seen, n_cells)
-    stand_ins = {part: _stand_in(part, values[part], seen.get(part)) for part in terms.expressions}
-    products = [patsy.Term([stand_ins[part] for part in term]) for term in terms.regressors]
+    stand_ins = {part: _stand_in(part, values[part], seen.get(part)) for part in expressions}
+    products = [patsy.Term([stand_ins[part] for part in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
             [products], lambda: iter([{}]), patsy.EvalEnvironment([])
@@ -86,14 +108,14 @@ def plan_columns(terms: Terms, values: Values, complete: Booleans, n_cells: int)
         raise FormulaError(
             f"Cannot code a categorical term; check its contrast: {cause}."
         ) from None
-    columns = []
-    for term in products:
+    columns = {}
+    for written, term in zip(terms, products, strict=True):
         names = info.column_names[info.term_slices[term]]
         parts = [parts for subterm in info.term_codings[term] for parts in _expand(subterm)]
         if not names:
             name = ":".join(factor.name() for factor in term.factors)
             warn(f"{name} is dropped: it has a single category in the sample.", DataWarning)
-        columns += [Column(*pair) for pair in zip(names, parts, strict=True)]
+        columns[written] = [Column(*pair) for pair in zip(names, parts, strict=True)]
     return columns
 
 
@@ -136,7 +158,7 @@ def _stand_in(expression: Expression, value: Floats | Categories, labels: Any) -
 
 
 def _check_width(
-    terms: Terms, values: Values, seen: Mapping[Expression, Any], n_cells: int
+    terms: Sequence[Product], values: Values, seen: Mapping[Expression, Any], n_cells: int
 ) -> None:
     def width(part: Expression) -> int:
         value = values[part]
@@ -144,7 +166,7 @@ def _check_width(
             return value[:1].size
         return len(seen[part] if value.levels is None else value.levels)
 
-    widths = {term: math.prod(map(width, term)) for term in terms.regressors}
+    widths = {term: math.prod(map(width, term)) for term in terms}
     _refuse_width(widths, n_cells, "Use fe(entity, time) for effects, or merge categories.")
 
 

@@ -50,6 +50,8 @@ class _Translator:
         quoted = _QUOTED.findall(formula)
         text = _QUOTED.sub("\0", formula)
         rules: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
+            (r"(?<=[~+])( ?)\(((?:[\w.]+ )*[\w.]+) ?= ?((?:[\w.]+ )*[\w.]+)\)", _instruments),
+            (rf"(?<=[~+])( ?)\(({_ARGUMENT}\b\)? ?~{_ARGUMENT})\)", r"\1[\2]"),
             (r"(?<=[\w)])##(?=[\w(])", " * "),
             (r"(?<=[\w)])#(?=[\w(])", ":"),
             (rf"{_START}((?:(?:[LFDSlfds](?:{_ORDERS})?)+\.)+)(\w+|\([\w\s]+\))", self._time),
@@ -109,6 +111,12 @@ class _Translator:
     def _function(self, match: re.Match[str]) -> str:
         is_foreign = match[1] in _FUNCTIONS and not callable(self._scope.get(match[1]))
         return f"{_FUNCTIONS[match[1]]}(" if is_foreign else match[0]
+
+
+def _instruments(match: re.Match[str]) -> str:
+    """Write Stata's ``(d = z1 z2)``."""
+    endogenous, instruments = (" + ".join(side.split()) for side in (match[2], match[3]))
+    return f"{match[1]}[{endogenous} ~ {instruments}]"
 
 
 def _dummies(name: str, base: str | None) -> str:

@@ -71,6 +71,9 @@ def describe_columns(
     references: dict[Hashable, Any] = {}
     described = [_describe(column, values, timings, references) for column in columns]
     terms, uses = [term for term, _ in described], [own for _, own in described]
+    for place, column in enumerate(columns):
+        if column.role != "exogenous":
+            terms[place] = replace(terms[place], role=column.role)
     if any(any(term.polynomial.lags) for term in terms):
         grids = _Grids(columns, values, index)
         terms = _merge_respellings(_part_unequal_splines(terms, grids), grids)

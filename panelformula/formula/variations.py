@@ -45,6 +45,7 @@ class Variations:
     """
 
     def __init__(self, design: Design, panel: PanelData, at: str, fixed: Mapping[str, Any]) -> None:
+        design = design.without_instruments()
         self._design, self._learnt = design, (learnt := design._learn())
         self.names = [column.name for column in learnt.plan]
         self.skipped: dict[str, str] = {}
