@@ -35,6 +35,12 @@ def single_fits(results: Any) -> list[Any]:
             f"and cannot draw panels from {type(results).__name__}. For this family, give "
             "pfm.monte_carlo one of the other designs in pfm.simulate."
         )
+    if hasattr(fits[0], "test_overidentification"):
+        raise PanelError(
+            "Calibration keeps the regressors fixed and draws new errors, so its panels would have "
+            "no endogenous regressor. To check a fit with instruments, give pfm.monte_carlo a "
+            "design of your own."
+        )
     return fits
 
 

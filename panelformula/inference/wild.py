@@ -37,7 +37,7 @@ class WildBootstrap:
     """
 
     moments: Floats  # (G, K), each cluster's score
-    grams: Floats  # (G, K, K), each cluster's part of X'X
+    grams: Floats  # (G, K, K), each cluster's part of X'X; with instruments, of X̂'X
     rows: Floats  # (R, K), the combinations of coefficients that are tested
     replications: int
     seed: int
@@ -86,11 +86,11 @@ class WildBootstrap:
         """Return the p-value of the Wald statistic of all the combinations at once."""
         rows, pulled = self.rows, self.grams @ self.rows.T
         scores = self.moments + pulled @ (invert_gram(rows @ rows.T) @ gaps)
-        own, beyond = self.moments @ rows.T, 0
+        own, pushed, beyond = self.moments @ rows.T, rows @ self.grams, 0
         observed = gaps @ invert_gram(own.T @ own) @ gaps
         for weights in self._weights():
             steps = weights @ scores
-            terms = weights[..., None] * (scores @ rows.T) - np.tensordot(steps, pulled, (1, 1))
+            terms = weights[..., None] * (scores @ rows.T) - np.tensordot(steps, pushed, (1, 2))
             root, _ = inverse_root(terms.swapaxes(1, 2) @ terms)
             statistics = (((steps @ rows.T)[:, None] @ root) ** 2).sum(axis=(1, 2))
             beyond += int((statistics >= observed * _TIE).sum())
@@ -105,13 +105,13 @@ class WildBootstrap:
             yield rng.choice(np.append(-values, values), (size, count))
 
     def _draws(self, row: Floats) -> _Draws:
-        pulled = self.grams @ row
+        pulled, pushed = self.grams @ row, row @ self.grams
         # A cluster's score under the null is the first of these plus the gap times the second.
         scores = np.stack([self.moments, pulled / max(row @ row, 1e-300)])
         own, effects, variances = scores @ row, [], []
         for weights in self._weights():
             steps = weights @ scores
-            terms = weights * own[:, None] - steps @ pulled.T
+            terms = weights * own[:, None] - steps @ pushed.T
             effects.append(steps @ row)
             variances.append(np.einsum("abg,cbg->acb", terms, terms))
         return _Draws(np.hstack(effects), np.dstack(variances), float(np.linalg.norm(own[0])))

@@ -22,6 +22,7 @@ from panelformula.storage.stored import Stored
 DEPENDENCE, SLOPES, UNIT_ROOT = "cross dependence", "slope homogeneity", "unit root"
 LOADINGS, ADDITIVE = "loadings correlation", "additive effects"
 SERIAL, MEMORIES, COINTEGRATION = "serial correlation", "equal memory", "cointegration"
+OVERIDENTIFICATION = "overidentification"
 FOUND, NOT_FOUND, CANNOT_TELL = "found", "not found", "cannot tell"
 NEEDS_CORRECTION = "The lagged dependent variable biases this fit; see bias_corrected()."
 #: What each test looks for, and its reading if it does not find that and if it does.
@@ -33,6 +34,7 @@ _READINGS = {
     ADDITIVE: ("gap from FE to CCE", "FE and CCE agree", "FE and CCE differ"),
     SERIAL: ("short-run dynamics", "no dynamics left", "short-run dynamics remain"),
     COINTEGRATION: ("spurious units", "all may cointegrate", "some units spurious"),
+    OVERIDENTIFICATION: ("invalid instruments", "instruments agree", "instruments disagree"),
     MEMORIES: ("unequal memories", "no difference found", "memories differ"),
 }
 

@@ -1,0 +1,1 @@
+"""Mean regressions with instruments: two-stage least squares, and defactored instruments."""
