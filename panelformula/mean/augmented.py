@@ -12,7 +12,10 @@ from panelformula.errors import EstimationError, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Components, Estimate, Estimator, Note
 from panelformula.estimators.least_squares import fit_pooled, net_of_shared, with_shared, within
-from panelformula.numerics.arrays import Floats
+from panelformula.inference.clusters import Clusters
+from panelformula.inference.leave_out import downdated_changes
+from panelformula.numerics.arrays import Floats, invert_gram, unit_cross_products
+from panelformula.numerics.unit_regressions import regress_units, squares
 
 COMMON_PROCESS = "common process"
 
@@ -40,22 +43,14 @@ def common_process(used: PanelData, panel: PanelData) -> Floats:
 
     ``used`` has the regressors that the effects leave; μ is returned on the periods of ``panel``.
     """
-    before = used.time.shifted(1)
-    mask = used.mask & used.mask[:, before] & (before >= 0)
-    linked = np.isin(panel.time.positions, used.time.positions[mask.any(axis=0)])
+    changes = _changes(used)
+    linked = np.isin(panel.time.positions, changes.time.positions)
     if not linked[1:].all():
         raise EstimationError(
             "The common process adds up changes from one period to the next, but no unit is "
             f"observed both in {list_some(panel.time.labels[1:][~linked[1:]])} and just before. "
             "Use cce() | mean_group(), or a subset without the break."
         )
-    changes = replace(
-        used,
-        y=(used.y - used.y[:, before]) * mask,
-        x=(used.x - used.x[..., before]) * mask,
-        mask=mask,
-        weights=None if used.weights is None else used.weights * mask,
-    ).select()
     fit = fit_pooled(changes, Effects(time=True))
     if lost := [name for name in used.names if name not in fit.names]:
         raise EstimationError(
@@ -64,3 +59,53 @@ def common_process(used: PanelData, panel: PanelData) -> Floats:
         )
     assert fit.components.time is not None
     return np.append(0, np.cumsum(fit.components.time))
+
+
+def process_influence(estimate: Estimate) -> Floats:
+    """Return each unit's part in the error of the mean slopes that comes through μ, (N, K).
+
+    A unit moves μ by its own residuals in the first step, and by moving that step's slopes. An
+    error in μ then enters each unit's regression as an omitted variable.
+    """
+    panel, parts = estimate.panel, estimate.components
+    first = fit_pooled(_changes(panel), Effects(time=True))
+    changes = first.panel
+    assert first.scores is not None
+    weights = changes.cell_weights / changes.cell_weights.sum(axis=0)
+    means = (changes.x * weights).sum(axis=1)
+    steps = np.zeros(panel.mask.shape)
+    cells = np.ix_(
+        panel.entities.get_indexer(changes.entities), panel.time.locate(changes.time.positions)
+    )
+    slopes = downdated_changes(first, first.scores, Clusters.named(changes, "entity"))
+    steps[cells] = first.resid * weights - slopes @ means
+
+    is_imposed = panel.common is None
+    loadings = np.ones(panel.n_entities) if is_imposed else parts.loadings[:, 0]  # type: ignore[index]
+    effects = replace(Effects.of(parts), time=False)
+    net = effects.remove(panel.x, panel).resid
+    weighted = panel.weighted(net)
+    by_period = invert_gram(unit_cross_products(weighted, net)) @ weighted.swapaxes(0, 1)
+    by_period *= loadings[:, None, None]
+    if not is_imposed:
+        # The error can also fit the unit's residuals, which moves its coefficient on μ.
+        process = parts.factors[:, 0] * panel.mask  # type: ignore[index]
+        grids = effects.remove([process, *panel.x], replace(panel, common=None)).resid
+        on_x = regress_units(panel.scaled(grids[:1]), panel.scaled(grids[1:]))
+        moves = on_x.coefs / squares(on_x.resid[0])[:, None, None]
+        by_period += moves * panel.weighted(estimate.resid)[:, None]
+    return -steps.cumsum(axis=1) @ panel.unit_mean(by_period).T
+
+
+def _changes(panel: PanelData) -> PanelData:
+    """Return the panel of first differences, where both periods are in the sample."""
+    before = panel.time.shifted(1)
+    mask = panel.mask & panel.mask[:, before] & (before >= 0)
+    return replace(
+        panel,
+        y=(panel.y - panel.y[:, before]) * mask,
+        x=(panel.x - panel.x[..., before]) * mask,
+        mask=mask,
+        common=None,
+        weights=None if panel.weights is None else panel.weights * mask,
+    ).select()

@@ -38,6 +38,7 @@ class MeanModel(PanelModel):
     _forecasts = True
     # The options of a mean group, for models that were stored before they existed.
     _robust_mean = False
+    _augmented: bool | str = False
     _pool: tuple[str, ...] = ()
     _pooled_cov_types: tuple[str, ...] = COV_TYPES
 
@@ -135,7 +136,11 @@ class MeanModel(PanelModel):
         options: CovarianceOptions,
     ) -> LeastSquaresResults:
         """Give an estimate its covariance."""
-        spread = with_pseudo_values(estimate, self._robust_mean)
+        two_step = bool(self._augmented) and options.is_default
+        spread = with_pseudo_values(estimate, self._robust_mean, two_step)
         covariance = estimate_covariance(spread, options, estimator, self._panel)
+        if two_step:
+            label = f"{covariance.label}, with the error in the common process"
+            covariance = replace(covariance, label=label)
         covariance = with_bias_notes(covariance, estimate)
         return LeastSquaresResults(self, estimate, covariance, _estimator=estimator, _choice=choice)

@@ -13,6 +13,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.formula.averaged import check_names
 from panelformula.formula.term_names import TermNames
+from panelformula.mean.augmented import process_influence
 from panelformula.mean.partly_pooled import PartlyPooledEstimate
 from panelformula.mean.robust_mean import robust_mean
 
@@ -82,14 +83,19 @@ def augmented_effects(effects: Effects, panel: PanelData) -> Effects:
     return replace(effects, entity=True)
 
 
-def with_pseudo_values(estimate: Estimate, robust: bool) -> Estimate:
-    """Replace a mean group's unit slopes by values whose spread gives its covariance."""
-    values = estimate.unit_params
-    if values is None or not (robust or isinstance(estimate, PartlyPooledEstimate)):
+def with_pseudo_values(estimate: Estimate, robust: bool, augmented: bool = False) -> Estimate:
+    """Replace a mean group's unit slopes by values whose spread gives its covariance.
+
+    With ``augmented``, they allow for the error in the common process.
+    """
+    values, is_partly_pooled = estimate.unit_params, isinstance(estimate, PartlyPooledEstimate)
+    if values is None or not (robust or augmented or is_partly_pooled):
         return estimate
     shares = estimate.panel.unit_shares
     if robust:
         values = robust_mean(values, shares)[1]
+    if augmented:
+        values = values + process_influence(estimate) / shares[:, None]
     if isinstance(estimate, PartlyPooledEstimate):
         values = values + estimate.pooled_influence / shares[:, None]
     return replace(estimate, unit_params=values)

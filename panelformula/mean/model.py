@@ -60,8 +60,6 @@ class LeastSquares(MeanModel):
     {'value': 0.1101, 'capital': 0.3101}
     """
 
-    _augmented: bool | str = False  # for models that were stored before the option existed
-
     def __init__(
         self,
         endog: Endog,

@@ -202,7 +202,8 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         return super()._corrected(name, estimate, refit, options)
 
     def _for_covariance(self, estimate: Estimate) -> Estimate:
-        return with_pseudo_values(estimate, self._has_robust_mean)
+        two_step = getattr(self.model, "_augmented", False) and self._covariance.options.is_default
+        return with_pseudo_values(estimate, self._has_robust_mean, bool(two_step))
 
     def _average(self, values: Floats) -> tuple[Floats, Floats]:
         if self._has_robust_mean:

@@ -38,7 +38,13 @@ class LongRunErrors:
 
     covariance: Floats  # (M, M), about the mean
     bias: Floats  # (M,)
-    remainder: Floats  # the part of ``bias`` that is extrapolated
+    #: The bias of the mean coefficients on the gap and the short-run terms, given θ.
+    short_run_bias: Floats
+
+    @property
+    def mean_square(self) -> Floats:
+        """The covariance about zero, which includes the bias."""
+        return self.covariance + np.outer(self.bias, self.bias)
 
 
 def bootstrap_errors(
@@ -49,19 +55,23 @@ def bootstrap_errors(
     The bias is of order m/T, for m coefficients in a unit. The draws come from estimates that
     are biased themselves, and so miss about that share of it, which is added back.
     """
-    long_run = estimate.long_run
+    long_run, given = estimate.long_run, estimate.given_theta
+    # The estimates adjust too fast, and noise makes them differ too much. Either would leave the
+    # draws with less bias than the data have, so their mean is corrected and their spread shrunk.
+    mean = given.params if obstacle(given) else correct_iteratively(given).params
+    process = FittedProcess(estimate, mean + true_deviations(given))
     errors = np.sqrt(np.diag(invert_gram(long_run.profile().information.sum(axis=(2, 3)))))
-    draws = studentised_draws(estimate, replications, seed) * errors
-    found = draws.mean(axis=0)
-    bias = found * estimate.panel.nobs / residual_freedom(estimate).sum()
-    return LongRunErrors(np.atleast_2d(np.cov(draws.T)), bias, bias - found)
+    draws = _studentised_draws(estimate, process, replications, seed) * errors
+    bias = draws.mean(axis=0) * estimate.panel.nobs / residual_freedom(estimate).sum()
+    return LongRunErrors(np.atleast_2d(np.cov(draws.T)), bias, given.params - mean)
 
 
-def studentised_draws(estimate: PooledMeanGroupEstimate, replications: int, seed: int) -> Floats:
+def _studentised_draws(
+    estimate: PooledMeanGroupEstimate, process: FittedProcess, replications: int, seed: int
+) -> Floats:
     """Return (θ* − θ̂)/se* for each draw, (B, M), with se* from the draw's information matrix."""
     panel, long_run = estimate.panel, estimate.long_run
-    rng, process = np.random.default_rng(seed), FittedProcess(estimate, true_slopes(estimate))
-    signs = rng.choice([-1.0, 1.0], (replications, panel.n_periods))
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (replications, panel.n_periods))
     draws = []
     for batch in blocks(replications, long_run.grams.size):
         grams = process.cross_products(signs[batch].T)
@@ -84,19 +94,8 @@ def residual_freedom(estimate: PooledMeanGroupEstimate) -> Integers:
     return panel.unit_counts - len(panel.terms) - count_own(panel, Effects.of(estimate.components))
 
 
-def true_slopes(estimate: PooledMeanGroupEstimate) -> Floats:
-    """Return the units' coefficients on the gap and the short-run terms, for the draws.
-
-    The estimates adjust too fast, and noise makes them differ too much. Either would leave the
-    draws with less bias than the data have, so their mean is corrected and their spread shrunk.
-    """
-    given = estimate.given_theta
-    mean = given.params if obstacle(given) else correct_iteratively(given).params
-    return mean + true_deviations(given)
-
-
 class FittedProcess:
-    """The model with these dynamics. The coefficients of its fixed terms are fitted to them."""
+    """The model with these slopes on the lags of y; those on the fixed terms are refitted."""
 
     def __init__(self, estimate: PooledMeanGroupEstimate, slopes: Floats) -> None:
         panel, form, theta = estimate.panel, estimate.long_run.form, estimate.long_run.theta

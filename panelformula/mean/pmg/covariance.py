@@ -13,13 +13,20 @@ import numpy as np
 
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.least_squares import fit_mean_group
+from panelformula.estimators.screening import centre
 from panelformula.inference.covariance import Covariance, mean_group_covariance
 from panelformula.inference.iterated import correct_iteratively, with_remainder
 from panelformula.inference.options import CovarianceOptions
 from panelformula.mean.pmg.bootstrap import LongRunErrors, bootstrap_errors, residual_freedom
-from panelformula.mean.pmg.estimator import PooledMeanGroupEstimate, in_own_terms, net_variables
-from panelformula.numerics.arrays import Floats, invert_gram
-from panelformula.numerics.unit_regressions import regress_units
+from panelformula.mean.pmg.estimator import PooledMeanGroupEstimate, in_own_terms
+from panelformula.numerics.arrays import (
+    Floats,
+    cross_products,
+    inverse_root,
+    invert_gram,
+    unit_cross_products,
+)
+from panelformula.numerics.unit_regressions import mix_units
 
 DEFAULT_DRAWS = 499
 
@@ -35,14 +42,14 @@ def information_covariance(
     if options.small_sample:
         information = information * residual_freedom(estimate) / estimate.panel.unit_counts
     label = "unadjusted (information matrix)"
-    return _joined(estimate, options, invert_gram(information.sum(axis=-1)), label, refits=False)
+    return _joined(estimate, options, invert_gram(information.sum(axis=-1)), label)
 
 
 def wild_covariance(estimate: PooledMeanGroupEstimate, options: CovarianceOptions) -> Covariance:
-    """Return the covariance whose V(θ) is the bootstrap's mean squared error, bias included."""
+    """Return mean squared errors, which allow for bias and for dependence between the units."""
     errors = _errors(estimate, options)
-    square = errors.covariance + np.outer(errors.bias, errors.bias)
-    return _joined(estimate, options, square, _wild_label(options))
+    short_run = _between_units(estimate) + np.outer(errors.short_run_bias, errors.short_run_bias)
+    return _joined(estimate, options, errors.mean_square, _wild_label(options), short_run)
 
 
 def bias_corrected(
@@ -56,8 +63,10 @@ def bias_corrected(
     given = replace(given, shocks=estimate.shocks, converged=estimate.converged)
     after = correct_iteratively(replace(given, notes=estimate.notes))
     before, corrected = (in_own_terms(fit, estimate.panel, long_run) for fit in (given, after))
-    square = errors.covariance + np.outer(errors.remainder, errors.remainder)
-    covariance = _joined(corrected, options, square, _wild_label(options))
+    # In short panels the bias of θ is known only roughly, so its errors stay as wide as they were.
+    covariance = _joined(
+        corrected, options, errors.mean_square, _wild_label(options), _between_units(before)
+    )
     return corrected, with_remainder(covariance, corrected, before)
 
 
@@ -74,32 +83,55 @@ def _joined(
     options: CovarianceOptions,
     of_theta: Floats,
     label: str,
-    refits: bool = True,
+    short_run: Floats | None = None,
 ) -> Covariance:
-    """Add the part that is due to θ to the covariance of the mean of the units' coefficients."""
+    """Add the part that is due to θ to the covariance of the mean of the units' coefficients.
+
+    ``short_run`` is a further part, for the coefficients on the gap and the short-run terms.
+    Without it, those are taken to be estimated as if θ were known.
+    """
     # xtpmg too divides by N − 1, although it uses the normal distribution.
     spread = mean_group_covariance(
         estimate.slopes, replace(options, small_sample=True, cluster=None), estimate.panel
     )
-    moves = _moves(estimate, refits)
-    covariance = replace(
-        spread, matrix=spread.matrix + moves @ of_theta @ moves.T, options=options, label=label
-    )
+    form = estimate.long_run.form
+    moves = -estimate.given_theta.params[0] * form.mixing[2 : form.n_levels, 1:].T
+    matrix = spread.matrix
+    if short_run is not None:
+        rows = form.given(estimate.long_run.theta)[1:, 1:]
+        matrix, moves = matrix + rows.T @ short_run @ rows, moves + rows.T @ _following(estimate)
+    matrix = matrix + moves @ of_theta @ moves.T
+    covariance = replace(spread, matrix=matrix, options=options, label=label)
     return covariance if options.small_sample else replace(covariance, df=None, effective_df=None)
 
 
-def _moves(estimate: PooledMeanGroupEstimate, refits: bool) -> Floats:
-    """Return the derivative of the mean coefficients with respect to θ, (K, M).
+def _response_weights(estimate: PooledMeanGroupEstimate) -> Floats:
+    """Return the (K − M, N, T) weights with which each unit's coefficients add up its response."""
+    panel = estimate.given_theta.panel
+    net = Effects.of(estimate.components).remove(panel.x, panel).resid
+    x, back = centre(panel, net, by_unit=True)
+    inverse = invert_gram(unit_cross_products(panel.weighted(x), x))
+    return mix_units(panel.weighted(x), inverse @ back.swapaxes(1, 2))
 
-    With ``refits``, each unit's adjustment and short-run coefficients follow θ too.
+
+def _following(estimate: PooledMeanGroupEstimate) -> Floats:
+    """Return how the mean coefficients on the gap and the short-run terms move with θ."""
+    panel, form = estimate.panel, estimate.long_run.form
+    x = np.tensordot(form.mixing[2 : form.n_levels, 1:], panel.x, axes=1)
+    net = Effects.of(estimate.components).remove(x, panel).resid
+    adjustments = estimate.given_theta.slopes[:, :1, None]
+    return panel.unit_mean(adjustments * unit_cross_products(_response_weights(estimate), net))
+
+
+def _between_units(estimate: PooledMeanGroupEstimate) -> Floats:
+    """Return what shocks that units share add to the covariance of those mean coefficients.
+
+    It is the covariance clustered by period, less that of the single cells, where positive.
     """
-    long_run, panel, given = estimate.long_run, estimate.panel, estimate.given_theta
-    form, levels = long_run.form, slice(2, long_run.form.n_levels)
-    moves = -given.params[0] * form.mixing[levels, 1:].T
-    if not refits:
-        return moves
-    net = net_variables(panel, Effects.of(estimate.components), form)
-    gap = np.tensordot(np.append(1, -long_run.theta), net[1 : form.n_levels], axes=1)
-    coefs = regress_units(net[levels], np.concatenate([gap[None], net[form.n_levels :]])).coefs
-    following = panel.unit_mean(given.slopes[:, :1, None] * coefs)
-    return moves + form.given(long_run.theta)[1:, 1:].T @ following
+    influence = _response_weights(estimate) * estimate.resid * estimate.panel.unit_shares[:, None]
+    cells = cross_products(influence, influence)
+    root, _ = inverse_root(cells)
+    by_period = root.T @ influence.sum(axis=1)
+    values, vectors = np.linalg.eigh(by_period @ by_period.T)
+    directions = cells @ root @ vectors
+    return directions * np.maximum(values - 1, 0) @ directions.T

@@ -15,6 +15,7 @@ from panelformula.estimators.estimate import Note
 from panelformula.estimators.interactive import pooled_effects
 from panelformula.formula.averaged import AverageChoice, check_names
 from panelformula.inference.covariance import Covariance, estimate_covariance, mean_group_covariance
+from panelformula.inference.dynamic_bias import obstacle
 from panelformula.inference.iterated import with_bias_notes
 from panelformula.inference.options import CovarianceOptions, cluster_names
 from panelformula.mean.pmg.covariance import information_covariance, wild_covariance
@@ -112,7 +113,7 @@ class PooledMeanGroup(PanelModel):
         ----------
         cov_type : str, optional
             The default, "wild-bootstrap", rebuilds the response with one random sign for all
-            residuals of a period; its long-run errors allow for bias and for dependent units.
+            residuals of a period; its errors allow for bias and for dependent units.
             "unadjusted" inverts the information matrix, as published, and "xtpmg" is the same
             with ``small_sample=False``; both are too small in panels of ordinary length.
             "jackknife" and "bootstrap" leave out or draw units.
@@ -172,17 +173,19 @@ class PooledMeanGroup(PanelModel):
 
 
 def _bias_notes(estimate: PooledMeanGroupEstimate, covariance: Covariance) -> tuple[Note, ...]:
-    """Say which intervals ignore the bias that the lagged dependent variable causes."""
+    """Say whether the intervals allow for the bias that the lagged dependent variable causes."""
     given, options = estimate.given_theta, covariance.options
+    if options.cov_type == "wild-bootstrap" and not obstacle(given):
+        text = (
+            "The standard errors include the bias that the lagged dependent variable causes. "
+            "bias_corrected() removes it, which sharpens the adjustment's interval most."
+        )
+        return (Note(text),)
     spread = mean_group_covariance(given.slopes, replace(options, cluster=None), given.panel)
     is_notable = len(with_bias_notes(spread, given).notes) > len(spread.notes)
     text = (
-        "The lagged dependent variable biases the adjustment and the other mean coefficients"
-        + (", probably by more than a standard error" if is_notable else "")
-        + "; see bias_corrected(). "
+        "These intervals ignore the bias that the lagged dependent variable causes"
+        + ", which probably exceeds a standard error" * is_notable
+        + ". See the default cov_type, and bias_corrected()."
     )
-    if options.cov_type == "wild-bootstrap":
-        text += "The intervals of the common long-run effects allow for their bias."
-    else:
-        text += "These long-run intervals are too short; the default cov_type gives wider ones."
     return (Note(text, InferenceWarning if is_notable else None),)
