@@ -57,7 +57,9 @@ class ScoredCells:
         """Test a share on the logit scale, on which the skewed estimate is nearer to normal."""
         share = self.mean(flags)
         if 0 < share < 1:
-            error = self._standard_error(flags, self._df) / (share * (1 - share))
+            # Overlap can only add to the variance, so the error without it is a floor.
+            errors = [self._standard_error(flags, df) for df in (self._df, self.n_periods - 1)]
+            error = np.max(errors) / (share * (1 - share))
             return _t_test(special.logit(share) - special.logit(expected), error, self._df)
         # With no variation to go by, count each separate stretch of periods as one trial.
         chance = (expected if share else 1 - expected) ** (self.n_periods // self.overlap)
