@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,13 +15,17 @@ import pandas as pd
 from panelformula.data.groups import Grouping
 from panelformula.data.index import PanelIndex
 from panelformula.data.later_periods import with_periods
-from panelformula.data.panel import Term
+from panelformula.data.panel import PanelData, Term
 from panelformula.errors import PanelError
 from panelformula.formula.coding import unseen_rows
 from panelformula.formula.design import Design
 from panelformula.formula.new_rows import Rows
+from panelformula.formula.rewriting import reads_own_row
 from panelformula.formula.structure import fixed_in_units
 from panelformula.numerics.arrays import Booleans, Floats
+
+_LEAD = re.compile(r"\blead\s*\(")
+_TRANSFORM = re.compile(r"\b(center|standardize|scale)\s*\(")
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,3 +166,21 @@ class KnownData:
             order = np.append(np.arange(len(column)), source[added_units])
             columns[name] = column.reindex(order).reset_index(drop=True)
         return Rows(PanelIndex(index.entities, axis, np.append(reached[:, 0], added)), columns)
+
+
+def refuse_hindsight(design: Design, panel: PanelData) -> None:
+    """Refuse later data in what is computed once for a model, and not again at each origin."""
+    condition = design.selection and design.selection.condition
+    if condition and _LEAD.search(condition):
+        raise PanelError(
+            f"subset={condition!r} picks rows by later data, which a forecast cannot know. Write "
+            "the condition without lead()."
+        )
+    averaged = [] if panel.averaged is None else [term.name for term in panel.averaged.terms]
+    for name in (own for own in averaged if own not in (panel.response.name, *panel.names)):
+        with contextlib.suppress(SyntaxError):  # the name of a column, which is not code
+            if _LEAD.search(name) or _TRANSFORM.search(name) or not reads_own_row(name):
+                raise PanelError(
+                    f"The average of {name} may read later rows, which a forecast cannot know. "
+                    "Average the plain variable, or make this one a term of the model."
+                )

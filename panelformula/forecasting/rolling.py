@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +25,7 @@ from panelformula.estimators.estimate import Note
 from panelformula.estimators.factor_search import MAX_ITER
 from panelformula.forecasting import benchmarks
 from panelformula.forecasting.direct import DirectForecast, Forecaster, response_lead
-from panelformula.forecasting.known import KnownData
+from panelformula.forecasting.known import KnownData, refuse_hindsight
 from panelformula.forecasting.path import check_horizon
 from panelformula.forecasting.record import Backtest
 from panelformula.formula.design import Design
@@ -105,7 +104,7 @@ class Backtesting:
             )
         h = check_horizon(h, self._panel.time.positions)
         check_integer("max_iter", max_iter, minimum=1)
-        _refuse_later_subset(self._design)
+        refuse_hindsight(self._design, self._panel)
         rival = benchmark if isinstance(benchmark, Backtesting | Backtest) else None
         if rival is None and benchmark is not None:
             name = "Unless it is a model or a backtest, benchmark"
@@ -116,15 +115,6 @@ class Backtesting:
             rival = rival.backtest(origins.first_label, h, n_jobs=n_jobs, max_iter=max_iter)
         record = origins.run(benchmark if isinstance(benchmark, str) else None, n_jobs, rival)
         return record if rival is None else record._against(rival)
-
-
-def _refuse_later_subset(design: Design) -> None:
-    condition = design.selection and design.selection.condition
-    if condition and re.search(r"\blead\s*\(", condition):
-        raise PanelError(
-            f"subset={condition!r} picks rows by later data, which a forecast cannot know. Write "
-            "the condition without lead()."
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::panelformula.InferenceWarning")
     "formula",
     [
         "y ~ lag(y) + x | cce() | mean_group()",
+        'y ~ lag(y) | cce(averages=["y", "diff(x)"], sample="all")',
+        "y ~ x | mean_group(augmented=True)",
         "y ~ lag(y) + x | fe(entity, region^time)",
         "y ~ lag(y) + x | factors(1) | quantile(0.27, 0.61)",
         'y ~ x | fe(entity) | factors(1, method="quantile") | quantile(0.27)',
@@ -186,3 +188,9 @@ def test_a_subset_that_looks_ahead_and_other_families_are_refused(data):
         pfm.panel("y ~ x", data, subset="lead(y) > 0").backtest()
     with pytest.raises(pfm.PanelError, match="for mean and quantile regressions"):
         pfm.panel("y ~ x | nonstationary()", pfm.simulate.trapani(10, 50)).backtest()
+
+
+@pytest.mark.parametrize("averaged", ["lead(x)", "I(center(x)**2)", "x.rank()"])
+def test_an_average_that_looks_ahead_is_refused(data, averaged):
+    with pytest.raises(pfm.PanelError, match="may read later rows"):
+        pfm.panel(f'y ~ lag(y) | cce(averages=["y", "{averaged}"])', data).backtest()
