@@ -18,6 +18,8 @@ from panelformula.formula.selection import Selection
 from panelformula.formula.source import Span
 from panelformula.long_memory.model import LongMemory
 from panelformula.mean.factor_model import InteractiveEffects
+from panelformula.mean.instruments.factor_model import DefactoredInstruments
+from panelformula.mean.instruments.model import InstrumentedAverages, TwoStageLeastSquares
 from panelformula.mean.model import (
     CommonCorrelatedEffects,
     LeastSquares,
@@ -46,9 +48,15 @@ class Route:
 _PLAIN_EFFECTS = ("entity", "time", "trend")
 _ALL = ("subset", "weights", "groups")
 _ONE_PROXY = "factors() and cce() are rival ways to remove the same shocks"
+_FOR_THE_MEAN = "they serve a mean regression with effects, and either averages or factors"
 
-#: The first route whose clauses are all present is taken.
+#: The first route whose clauses are all present is taken. Instruments count as a clause.
 ROUTES = (
+    Route(
+        DefactoredInstruments, ("instruments", "factors"), ("fe", "mean_group"), _FOR_THE_MEAN, _ALL
+    ),
+    Route(InstrumentedAverages, ("instruments", "cce"), ("fe", "mean_group"), _FOR_THE_MEAN, _ALL),
+    Route(TwoStageLeastSquares, ("instruments",), ("fe", "mean_group"), _FOR_THE_MEAN, _ALL),
     Route(
         TreatmentEffects,
         ("treatment",),
@@ -89,13 +97,15 @@ ROUTES = (
 def choose_route(specification: Specification) -> Route:
     """Return the route for these clauses, or refuse them with the nearest formula that works."""
     clauses = specification.clauses
-    route = next(route for route in ROUTES if set(route.needs) <= clauses.keys())
+    present = {*clauses, "instruments"} if specification.has_instruments else set(clauses)
+    route = next(route for route in ROUTES if set(route.needs) <= present)
+    selector = route.needs and route.needs[0] + "()" * (route.needs[0] in GRAMMAR)
     kept = [clause for name, clause in clauses.items() if name in route.needs + route.allows]
     for clause in clauses.values():
         if clause not in kept:
             nearest = " | ".join([specification.terms.text, *(other.span.text for other in kept)])
             raise clause.span.error(
-                f"No estimator combines {clause.name}() with {route.needs[0]}(): {route.reason}. "
+                f"No estimator combines {clause.name}() with {selector}: {route.reason}. "
                 f"The nearest formula that works is {nearest!r}."
             )
     return route

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.long_memory.results import LongMemoryResults
+from panelformula.mean.instruments.strength import FirstStage
 from panelformula.mean.pmg.results import PooledMeanGroupResults
 from panelformula.nonstationary.results import NonstationaryResults
 from panelformula.portfolio.results import PortfolioResults
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
         model: AnyModel
         uncorrected: AnyResults
         correction: Any
+        first_stage: FirstStage
         # At several quantiles, each of these gains a dimension.
         params: Any
         bse: Any
@@ -69,6 +71,9 @@ if TYPE_CHECKING:
 
         def long_run(self, *arguments: Any, **options: Any) -> AnyResults:
             """Return the long-run coefficients of a dynamic model, with their inference."""
+
+        def test_overidentification(self, method: str | None = None) -> HypothesisTest:
+            """Test the instruments that a model has to spare, by Hansen's J."""
 
         def test_cointegration(self, method: str | None = None, **options: Any) -> HypothesisTest:
             """Test whether the response and the regressors are cointegrated."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from panelformula.errors import suggest
 from panelformula.formula.effect_terms import locate, read_effects
+from panelformula.formula.instrument_terms import find_bracket, move_instruments
 from panelformula.formula.source import Span, split_at_bars
 
 
@@ -26,7 +27,12 @@ class Signature:
 GRAMMAR = {
     "fe": Signature("fe(entity, time)", "effects", many=True),
     "factors": Signature(
-        "factors(2)", "n_factors", options=("method", "criterion", "max_factors", "shrinkage")
+        "factors(2)",
+        "n_factors",
+        options=(
+            *("method", "criterion", "max_factors", "shrinkage"),
+            *("lags", "instrument_factors", "standardize", "weighting"),
+        ),
     ),
     "cce": Signature("cce()", options=("averages", "lags", "sample", "balance")),
     "mean_group": Signature("mean_group()", options=("pool", "robust", "augmented")),
@@ -73,6 +79,13 @@ class Specification:
     clauses: Mapping[str, Clause]
 
     @property
+    def has_instruments(self) -> bool:
+        """Whether the terms hold ``[d ~ z]``, or the clauses ``factors(method="iv")``."""
+        factors = self.clauses.get("factors")
+        is_defactored = factors is not None and factors.arguments.get("method") == "iv"
+        return is_defactored or find_bracket(self.terms) is not None
+
+    @property
     def columns(self) -> dict[str, Span]:
         """The columns that clause options name, and where."""
         return {
@@ -85,7 +98,7 @@ class Specification:
 
 def parse_formula(formula: str) -> Specification:
     """Split a formula into its terms and its clauses."""
-    terms, *rest = split_at_bars(formula)
+    terms, *rest = split_at_bars(move_instruments(formula))
     clauses: dict[str, Clause] = {}
     for span in rest:
         clause = _parse_clause(span)
