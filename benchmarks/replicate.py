@@ -28,6 +28,7 @@ FAMILIES = {
     "long_memory": "Long memory",
     "portfolio": "Portfolio policies",
     "treatment": "Treatment effects",
+    "forecasts": "Forecasts",
 }
 #: The tables that the page opens with.
 LEADING = ("static_intervals", "dynamic_intervals", "calibrated_tests")

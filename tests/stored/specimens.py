@@ -142,7 +142,7 @@ _WITH_OFFSPRING = [
 
 #: Methods that only read what is stored, so that their values never change.
 _READERS = ("conf_int", "cov_params", "unit_cov_params", "to_frame")
-_SLOW = ("check_calibration",)
+_SLOW = ("check_calibration", "backtest")
 
 
 def fit(name):
@@ -179,6 +179,7 @@ def specimens():
         "jackknifed factors": (factors.bias_corrected("jackknife"), data),
         "one of several quantiles": (found["quantiles"][0][0.27], data),
         "calibration": (two_way.check_calibration(20), None),
+        "backtest": (pfm.panel("y ~ lag(y) | quantile(0.27, 0.5)", data).backtest(21), None),
         "pretest": (two_way.pretest(), None),
         "record": (policy.out_of_sample(assets), None),
         "refitted record": (policy.out_of_sample(assets, refit=5, window=50), None),
