@@ -19,6 +19,7 @@ from scipy import special
 from panelformula.data.panel import INTERCEPT
 from panelformula.diagnostics.residuals import correlation_matrix
 from panelformula.errors import PanelError
+from panelformula.estimators.on_grid import estimate_on_grid
 from panelformula.formula.term_names import TermNames
 from panelformula.numerics.arguments import check_number
 from panelformula.numerics.components import spectrum
@@ -311,6 +312,7 @@ def missing_cells(model: Any, *, ax: Axes | None = None) -> Axes:
         panel = model._estimate.panel
     else:
         panel = _need(getattr(model, "model", model), "_panel", "a model or its results")
+    panel = panel.on_grid("This plot")
     order = np.lexsort([-panel.unit_counts, panel.mask.argmax(axis=1)])
     colours, ax = LinearSegmentedColormap.from_list("", ["white", "C0"]), axes.prepare(ax)
     # Thousands of units are averaged into rows that a pixel can show.
@@ -347,7 +349,7 @@ def _regression_estimate(results: Any) -> Any:
     """Return the estimate behind one fit that has residuals, which a portfolio policy has not."""
     what = "the residuals of one regression"
     _need(results, "resid", what)
-    return _need(results, "_estimate", what)
+    return estimate_on_grid(_need(results, "_estimate", what), "This plot")
 
 
 def _factor_table(results: Any, name: str) -> pd.DataFrame:
