@@ -24,6 +24,21 @@ def make_panel(n, t, *, factors=0, missing=0.0, time_effects=False):
     return frame[rng.random(n * t) >= missing].reset_index(drop=True) if missing else frame
 
 
+def sparse_panel(n, t, *, spells, share=0.02):
+    """Draw a two-way panel whose units are seen for one spell each, or at scattered dates."""
+    rng, length = np.random.default_rng(0), round(share * t)
+    if spells:
+        dates = rng.integers(t - length + 1, size=(n, 1)) + np.arange(length)
+    else:
+        dates = np.sort([rng.choice(t, length, replace=False) for _ in range(n)])
+    common = rng.standard_normal((n, 1)) + rng.standard_normal(t)[dates]
+    x = 0.5 * common + rng.standard_normal((3, n, length))
+    y = x[0] + 0.5 * x[1] - x[2] + common + rng.standard_normal((n, length))
+    columns = {"unit": np.repeat(np.arange(n), length), "period": dates.ravel()}
+    columns |= {name: grid.ravel() for name, grid in zip(["y", *SLOPES], [y, *x], strict=True)}
+    return pd.DataFrame(columns)
+
+
 def bai_panel(n, t):
     """Draw after Bai (2009): the regressors hold the loadings, the factors and their product."""
     rng = np.random.default_rng(0)

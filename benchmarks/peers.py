@@ -49,12 +49,15 @@ def is_installed(peer):
     return importlib.util.find_spec(peer) is not None
 
 
-def with_pyfixest(data):
+def with_pyfixest(data, lsmr=False):
     import pyfixest
+
+    options = {"demeaner": pyfixest.LsmrDemeaner()} if lsmr else {}
 
     def call():
         factors = pyfixest.ssc(k_adj=False, G_adj=False)
-        model = pyfixest.feols(f"{TERMS} | unit + period", data, vcov={"CRV1": "unit"}, ssc=factors)
+        formula = f"{TERMS} | unit + period"
+        model = pyfixest.feols(formula, data, vcov={"CRV1": "unit"}, ssc=factors, **options)
         return np.concatenate([model.coef(), model.se()])
 
     return best_time(call)

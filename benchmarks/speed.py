@@ -12,6 +12,7 @@ import importlib.util
 import os
 import platform
 import sys
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from panels import (
     integrated,
     long_memory_series,
     make_panel,
+    sparse_panel,
     with_factors,
 )
 from peers import (
@@ -56,6 +58,7 @@ class Job:
     ours: Callable
     theirs: Callable
     tolerance: float = 1e-5
+    shows_memory: bool = False
 
 
 def two_way(data):
@@ -88,6 +91,27 @@ JOBS = [
         with_linearmodels,
     ),
     Job("Two-way FE, 15% missing", (5000, 200), "pyfixest", 2, GAPS, two_way, with_pyfixest),
+    Job(
+        "Sparse two-way FE, scattered dates",
+        (20_000, 5000),
+        "pyfixest",
+        1,
+        lambda n, t: sparse_panel(n, t, spells=False),
+        two_way,
+        with_pyfixest,
+        shows_memory=True,
+    ),
+    # On spells, pyfixest's LSMR solver is far faster than its default of alternating projections.
+    Job(
+        "Sparse two-way FE, spells",
+        (20_000, 5000),
+        "pyfixest",
+        1,
+        lambda n, t: sparse_panel(n, t, spells=True),
+        two_way,
+        lambda data: with_pyfixest(data, lsmr=True),
+        shows_memory=True,
+    ),
     Job(
         "CCE mean group",
         (1000, 100),
@@ -243,6 +267,16 @@ def time_waits(word):
         print(f"| {name} | {seconds:.3f} | {ratios} |", flush=True)
 
 
+def describe_memory(job, data):
+    """Return a line on the peak memory that our call allocates, beside that of its columns."""
+    tracemalloc.start()
+    job.ours(data)
+    peak, columns = tracemalloc.get_traced_memory()[1], data.memory_usage().sum()
+    tracemalloc.stop()
+    share = f"{peak / columns:.1f} times its columns' (target 10)"
+    return f"{job.name}: peak memory {peak / 1e6:,.0f} MB, {share}"
+
+
 def describe_machine():
     packages = ["numpy", "scipy", "pandas", "statsmodels", "pyfixest", "linearmodels", "pyelw"]
     versions = [f"{p} {importlib.metadata.version(p)}" for p in packages if is_installed(p)]
@@ -252,7 +286,7 @@ def describe_machine():
 
 def main():
     warnings.simplefilter("ignore")
-    word, disagreements = " ".join(sys.argv[1:]), 0
+    word, disagreements, peaks = " ".join(sys.argv[1:]), 0, []
     describe_machine()
     print(
         "| Job | N × T | Peer | Peer (ms) | Ours (ms) | Faster by | Target | Largest difference |"
@@ -276,6 +310,9 @@ def main():
             f"| {gap:.0e}{'' if gap <= job.tolerance else ' DISAGREES'} |",
             flush=True,
         )
+        if job.shows_memory:
+            peaks.append(describe_memory(job, data))
+    print("", *peaks, sep="\n")
     time_waits(word)
     produc = pfm.datasets.load("produc")
     formula = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp | fe(entity, time)"
