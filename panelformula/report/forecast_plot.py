@@ -50,7 +50,8 @@ def forecast(
             f"This plot needs a mean or quantile regression; it got {type(results).__name__}.{hint}"
         )
     check_integer("history", history, minimum=1)
-    table, panel = pd.DataFrame(results.forecast(h)), results.model._panel
+    table = pd.DataFrame(results.forecast(h))
+    panel = results.model._on_grid("plot.forecast()")._panel
     units = table.index.unique(0)
     unit = units[0] if unit is None else unit
     if not pd.api.types.is_hashable(unit) or unit not in units:
