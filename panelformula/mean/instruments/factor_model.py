@@ -92,6 +92,14 @@ class DefactoredInstruments(InstrumentedModel):
         covariance come from the first fit's residuals.
     effects, mean_group, robust
         As in `LeastSquares`. Entity effects are always included.
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> data = pfm.simulate.factor_panel(40, 40)
+    >>> results = pfm.panel('y ~ lag(y) + x | factors(2, method="iv")', data).fit()
+    >>> list(results.first_stage.params.index)
+    ['lag(x, 1)']
     """
 
     _results_class = DefactoredResults

@@ -65,6 +65,13 @@ class TwoStageLeastSquares(InstrumentedModel):
     The model is y_it = x_it'β + d_it'γ + effects + e_it, where d may be correlated with e, and
     the instruments z are not. With X̂ the projection of (x, d) on (x, z), all net of the effects,
     the estimate is (X̂'X̂)⁻¹X̂'y. With ``mean_group`` each unit has both stages of its own.
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> formula = "log(sales) ~ log(ndi / cpi) + [log(price / cpi) ~ log(pimin / cpi)] | state"
+    >>> pfm.panel(formula, pfm.datasets.load("cigar")).fit().params.round(2).to_dict()
+    {'log(ndi / cpi)': -0.02, 'log(price / cpi)': -0.67}
     """
 
     def __init__(

@@ -71,6 +71,15 @@ class InstrumentedResults(LeastSquaresResults):
         method : {"hansen", "sargan"}, optional
             Hansen's S is of the fit's kind, with its clusters. Sargan's (1958) assumes independent
             errors with one variance, and is the default after ``cov_type="unadjusted"`` only.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> instruments = "log(pimin / cpi) + lag(log(pimin / cpi))"
+        >>> formula = f"log(sales) ~ log(ndi / cpi) + [log(price / cpi) ~ {instruments}] | state"
+        >>> test = pfm.panel(formula, pfm.datasets.load("cigar")).fit().test_overidentification()
+        >>> round(test.statistic, 3), test.distribution
+        (1.706, 'chi2(1)')
         """
         options = (self.uncorrected or self)._covariance.options
         return overidentification(self._instrumented, options, method, self._moment_errors())

@@ -51,6 +51,14 @@ class FirstStage(Stored):
     params, bse : DataFrame
         π and its standard errors, in a column for each endogenous regressor. A mean group has
         the mean of the units' coefficients.
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> formula = "log(sales) ~ [log(price / cpi) ~ log(pimin / cpi)] | fe(entity)"
+    >>> stage = pfm.panel(formula, pfm.datasets.load("cigar")).fit().first_stage
+    >>> bool((stage.diagnostics["effective_f"] > stage.diagnostics["critical_value"]).all())
+    True
     """
 
     _diagnostics: pd.DataFrame
