@@ -9,7 +9,7 @@ from typing import Any
 from panelformula.data.panel import PanelData
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.long_memory.estimate import MemoryEstimate
-from panelformula.long_memory.regression import fit_choosing_factors
+from panelformula.long_memory.regression import fit_choosing_factors, fit_memory_regression
 from panelformula.long_memory.sample import MemoryOptions, default_bounds
 from panelformula.results import advice
 
@@ -30,6 +30,13 @@ def reference_fit(estimate: MemoryEstimate, panel: PanelData) -> MemoryEstimate:
     bounds = min(bounds[0], options.bounds[0]), max(bounds[1], options.bounds[1])
     options = replace(options, method="reml", system=False, bounds=bounds)
     return fit_choosing_factors(panel, options, None)
+
+
+def pooled_fit(estimate: MemoryEstimate, panel: PanelData) -> MemoryEstimate:
+    """Return the fit of the same model with equal slopes and dynamics."""
+    if not estimate.mean_group:
+        return estimate
+    return fit_memory_regression(panel, replace(estimate.options, mean_group=False))
 
 
 def next_formulas(

@@ -15,10 +15,15 @@ from panelformula.long_memory.arfima import (
     whitening_weights,
 )
 from panelformula.long_memory.factors import final_factors, update_factors
-from panelformula.long_memory.likelihood import RestrictedLikelihood, likelihood_terms
+from panelformula.long_memory.likelihood import (
+    RestrictedLikelihood,
+    likelihood_terms,
+    memory_dispersion,
+)
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
 from panelformula.long_memory.search import Deviance, Dynamics
 from panelformula.long_memory.slopes import fit_slopes
+from panelformula.long_memory.volatility import inflated
 from panelformula.numerics.arrays import Floats, combine, invert_gram
 from panelformula.numerics.fractional import Filter, fractional_weights
 from panelformula.numerics.unit_regressions import squares
@@ -28,6 +33,8 @@ _TOLERANCE = 0.05
 _STEPS_PER_ROUND = 2
 # Reweighting for ever would let one unit's variance sink to zero, as in factor analysis.
 _REWEIGHTED_ROUNDS = 2
+# At a bound the deviance need not curve upwards, so its curvature is given this floor, as a share.
+_FLATTEST = 0.1
 # One series' likelihood is skewed, which biases δ̂ by −3ζ(3)/(ζ(2)²T). Pooling divides that by N,
 # but a mean group keeps it.
 _UNIT_BIAS = 3 * zeta(3) / zeta(2) ** 2
@@ -43,6 +50,8 @@ class MemoryFit:
     units: Dynamics
     unit_cov: Floats  # (N, p + 1, p + 1)
     proxies: pd.DataFrame  # (T, r): what stands in for the factors, in levels
+    least_variance: float = 0.0  # that the default covariance gives the pooled memory
+    dispersion: float | None = None  # the statistic for equal memories
 
 
 def fit_css(
@@ -94,21 +103,15 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     likelihood allows for them. So neither the initial shock nor a persistent factor is left in
     the residuals, which is what biases the conditional sum of squares.
     """
-    panel, length = sample.panel, sample.mask.shape[1]
-    factors, is_robust = np.empty((panel.n_periods, 0)), options.factor_method == "robust"
+    panel, factors = sample.panel, np.empty((sample.panel.n_periods, 0))
     likelihood = RestrictedLikelihood(sample, options)
     # Unscaled, one volatile unit would be taken for the factor.
     scales = likelihood.scales()
     theta, settled = np.eye(1, options.ar + 1), False
     for completed in range(options.max_iter):
-        weights = whitening_weights(theta, length)
-        for step in range(_STEPS_PER_ROUND if options.n_factors else 0):
-            if is_robust or step == 0:
-                own = _net_of_slopes(sample, factors, options) if is_robust else sample.variables
-                whitened = filter_units(own, weights, sample.mask)
-            factors, fresh = update_factors(sample, whitened, factors, scales, theta, options)
-            scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
-        series, deviance = likelihood.given(factors)
+        if options.n_factors:
+            factors, scales = _factors_given(sample, theta, factors, scales, completed, options)
+        deviance = likelihood.deviance(factors)
         pooled = deviance.minimise(pooled=True)
         change, theta = np.abs(pooled.theta - theta).max(), pooled.theta
         settled = not options.n_factors or (completed > 0 and change < _TOLERANCE / panel.nobs**0.5)
@@ -117,7 +120,28 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     pooled = replace(pooled, converged=pooled.converged and settled)
     names = [f"factor{number + 1}" for number in range(options.n_factors)]
     proxies = pd.DataFrame(final_factors(sample, factors), panel.time.labels, names)
-    return replace(_restricted_fit(sample, series, deviance, pooled), proxies=proxies)
+    fit = _restricted_fit(sample, likelihood.series(factors), deviance, pooled)
+    return replace(fit, proxies=proxies)
+
+
+def _factors_given(
+    sample: MemorySample,
+    theta: Floats,
+    factors: Floats,
+    scales: Floats,
+    completed: int,
+    options: MemoryOptions,
+) -> tuple[Floats, Floats]:
+    """Return the factors and the units' scales after one round's steps at θ."""
+    weights = whitening_weights(theta, sample.mask.shape[1])
+    is_robust = options.factor_method == "robust"
+    for step in range(_STEPS_PER_ROUND):
+        if is_robust or step == 0:
+            own = _net_of_slopes(sample, factors, options) if is_robust else sample.variables
+            whitened = filter_units(own, weights, sample.mask)
+        factors, fresh = update_factors(sample, whitened, factors, scales, theta, options)
+        scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
+    return factors, scales
 
 
 def _net_of_slopes(sample: MemorySample, factors: Floats, options: MemoryOptions) -> Floats:
@@ -143,10 +167,32 @@ def _restricted_fit(
         corrected = units.theta + (~units.at_bound * _UNIT_BIAS / sample.lengths)[:, None]
         units = replace(units, theta=np.minimum(corrected, options.bounds[1]))
 
-    scores, information = likelihood_terms(series, sample.mask, df, pooled.theta)
+    scores, information, pooled_runs = likelihood_terms(series, sample.mask, df, pooled.theta)
     # The residuals of N units span only N − r series.
     inflation = n_units / (n_units - options.n_factors)
     inverse = invert_gram(information.sum(axis=0))
-    unit_cov = invert_gram(likelihood_terms(series, sample.mask, df, units.theta)[1])
+    _, own_information, runs = likelihood_terms(series, sample.mask, df, units.theta)
+    unit_cov = invert_gram(own_information)
+    if options.robust_errors:
+        unit_cov = inflated(unit_cov, runs)
     influence = -scores @ inverse * np.sqrt(inflation)
-    return MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, sample.averages)
+    fit = MemoryFit(pooled, influence, inverse * inflation, units, unit_cov, sample.averages)
+    fit = replace(fit, dispersion=memory_dispersion(scores, information, pooled_runs))
+    if options.ar or options.mean_group or not options.robust_errors:
+        return fit
+    curvatures = deviance.curvatures(pooled.theta.item())
+    variance = _memory_variance(scores[:, 0], curvatures, information[:, 0, 0], pooled_runs[:, 0])
+    return replace(fit, least_variance=variance * inflation)
+
+
+def _memory_variance(
+    scores: Floats, curvatures: Floats, information: Floats, runs: Floats
+) -> float:
+    """Return the jackknife variance of the pooled memory, or the units' own shocks' if it is more.
+
+    Where volatility changes, the likelihood is flatter than the expected information says, so
+    each unit is left out by a Newton step with the observed curvature.
+    """
+    total = max(curvatures.sum(), _FLATTEST * information.sum())
+    steps = scores / np.maximum(total - curvatures, _FLATTEST * total)
+    return float(max(squares(steps), information @ runs / total**2))

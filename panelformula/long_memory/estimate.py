@@ -29,6 +29,10 @@ class MemoryEstimate(Estimate):
     flags: pd.DataFrame  # by unit: what its search and its identification looked like
     #: A system's VAR coefficients by unit, and their standard errors.
     autoregression: tuple[pd.DataFrame, pd.DataFrame] | None = None
+    #: By name, the variances below which the default covariance does not go.
+    least_variances: dict[str, float] | None = None
+    #: The statistic for equal memories, if the fit has computed the scores that it needs.
+    dispersion: float | None = None
 
     @property
     def slopes(self) -> Floats:

@@ -1,4 +1,4 @@
-"""Tests of a long-memory fit: of short-run dynamics, unit roots, equal memories and slopes."""
+"""Tests of a long-memory fit: of short-run dynamics, unit roots and equal memories."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from scipy import special
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import EstimationError, InferenceWarning
-from panelformula.estimators.estimate import Estimate, Note
+from panelformula.estimators.estimate import Note
 from panelformula.inference.covariance import Covariance
-from panelformula.long_memory.arfima import filter_units, whitening_weights
 from panelformula.long_memory.estimate import MemoryEstimate
-from panelformula.long_memory.likelihood import RestrictedLikelihood, likelihood_terms
-from panelformula.long_memory.residuals import fitted_sample, own_dynamics, whitened_errors
+from panelformula.long_memory.likelihood import (
+    RestrictedLikelihood,
+    likelihood_terms,
+    memory_dispersion,
+)
+from panelformula.long_memory.residuals import fitted_sample
 from panelformula.long_memory.search import Deviance
-from panelformula.long_memory.shared_paths import ROUNDING
 from panelformula.numerics.arrays import Floats, Integers, invert_gram
-from panelformula.numerics.fractional import log_difference
-from panelformula.numerics.unit_regressions import regress_units, squares
 
 _MIN_UNITS = 5
 #: The pooled interval is widened if equal memories are rejected at this level, and if the pooled
@@ -44,7 +44,7 @@ def serial_correlation_test(estimate: MemoryEstimate) -> HypothesisTest:
     mask, statistics = fitted_sample(estimate).mask, [0.0]
     for pooled in (True, False):
         theta = np.pad(deviance.minimise(pooled=pooled).theta, ((0, 0), (0, 1)))
-        scores, information = likelihood_terms(series, mask, df, theta)
+        scores, information, _ = likelihood_terms(series, mask, df, theta)
         slopes = (invert_gram(information[:, :-1, :-1]) @ information[:, :-1, -1:])[..., 0]
         efficient = np.einsum("nk,nk->n", scores[:, :-1], slopes) - scores[:, -1]
         statistics.append(efficient.mean() / efficient.std(ddof=1) * np.sqrt(free))
@@ -66,15 +66,11 @@ def equal_memory_test(estimate: MemoryEstimate) -> HypothesisTest:
     n_units = estimate.panel.n_entities
     if n_units < estimate.options.n_factors + 2:
         raise EstimationError("Net of the common shocks, there are no two units to compare.")
-    series, df, deviance = _restricted_problem(estimate)
-    theta = deviance.minimise(pooled=True).theta
-    mask = fitted_sample(estimate).mask
-    scores, information = likelihood_terms(series, mask, df, theta)
-    # A unit's score varies more if its shocks are large in runs.
-    shocks = whitened_errors(estimate, theta)
-    past = log_difference(shocks) * mask
-    runs = squares(shocks * past) * mask.sum(axis=1) / (squares(shocks) * squares(past))
-    statistic = float(np.sum(scores[:, 0] ** 2 / (information[:, 0, 0] * np.maximum(runs, 1))))
+    statistic = estimate.dispersion
+    if statistic is None:
+        series, df, deviance = _restricted_problem(estimate)
+        theta, mask = deviance.minimise(pooled=True).theta, fitted_sample(estimate).mask
+        statistic = memory_dispersion(*likelihood_terms(series, mask, df, theta))
     return HypothesisTest(
         title="Equal memory in all units",
         method="score",
@@ -124,25 +120,9 @@ def allow_for_unequal_memories(estimate: MemoryEstimate, covariance: Covariance)
     return replace(covariance, matrix=matrix, label=label, notes=notes)
 
 
-def whitened_regression(estimate: MemoryEstimate) -> Estimate:
-    """Return the regression of y on x, both whitened and net of the effects and common series."""
-    sample, panel = fitted_sample(estimate), estimate.panel
-    weights = whitening_weights(own_dynamics(estimate), sample.mask.shape[1])
-    basis = sample.basis(sample.averages.to_numpy(), constant=True)
-    raw = filter_units(sample.variables, weights, sample.mask)
-    net = regress_units(raw, filter_units(basis, weights, sample.mask)).resid
-    net *= (squares(net) > ROUNDING * squares(raw))[..., None]
-    grids = np.array([sample.to_calendar(series) for series in net])
-    panel = replace(panel, y=grids[0], x=grids[1:], common=None).keep_terms(
-        squares(net[1:]).sum(axis=1) > 0
-    )
-    return Estimate(panel=panel, names=panel.names, params=np.zeros(len(panel.x)), resid=grids[0])
-
-
 def _restricted_problem(estimate: MemoryEstimate) -> tuple[Floats, Integers, Deviance]:
     """Return the series, degrees of freedom and deviance of the errors, given the common series."""
     sample = fitted_sample(estimate)
-    series, deviance = RestrictedLikelihood(sample, estimate.options).given(
-        sample.averages.to_numpy()
-    )
-    return series, deviance.df, deviance
+    likelihood, factors = RestrictedLikelihood(sample, estimate.options), sample.averages.to_numpy()
+    deviance = likelihood.deviance(factors)
+    return likelihood.series(factors), deviance.df, deviance

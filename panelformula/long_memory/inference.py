@@ -20,6 +20,7 @@ from panelformula.long_memory.estimate import MemoryEstimate, average_units
 from panelformula.long_memory.regression import fit_memory_regression
 from panelformula.long_memory.sample import MemoryOptions
 from panelformula.long_memory.shared_paths import average_path
+from panelformula.long_memory.volatility import inflated
 from panelformula.numerics.arrays import Booleans, Floats, Integers, invert_gram
 from panelformula.numerics.fractional import Filter
 from panelformula.numerics.whittle import MIN_LENGTH, default_frequencies, whittle_memory
@@ -44,6 +45,17 @@ def memory_covariance(
     # To first order the estimate is the mean of N times the units' influences.
     spread = mean_group_covariance(n_units * estimate.influence, options)
     return spread if estimate.mean_group else replace(spread, label="clustered by entity")
+
+
+def widened_by_jackknife(estimate: MemoryEstimate, covariance: Covariance) -> Covariance:
+    """Raise clustered variances to the estimate's least ones, and keep the correlations."""
+    if estimate.least_variances is None:
+        return covariance
+    least = np.array([estimate.least_variances.get(name, 0) for name in estimate.names])
+    variances = np.diag(covariance.matrix)
+    ratios = np.divide(least, variances, out=np.ones(len(least)), where=variances > 0)
+    matrix = inflated(covariance.matrix[None], np.maximum(ratios, 1)[None])[0]
+    return replace(covariance, matrix=matrix, label=f"{covariance.label}, widened by the jackknife")
 
 
 def without_initial_bias(estimate: MemoryEstimate) -> MemoryEstimate:

@@ -16,6 +16,7 @@ from panelformula.long_memory.chebyshev import GramCurves
 from panelformula.long_memory.order_grid import OrderGrid
 from panelformula.long_memory.sample import MemoryOptions, MemorySample
 from panelformula.long_memory.search import Deviance
+from panelformula.long_memory.volatility import volatility_ratio
 from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks
 from panelformula.numerics.unit_regressions import (
     CACHED,
@@ -40,27 +41,35 @@ class RestrictedLikelihood:
         _, fit = self._regression(np.empty((self._sample.panel.n_periods, 0)))
         return np.sqrt(squares(fit.resid[0]) / (self._sample.lengths - fit.rank))
 
-    def given(self, factors: Floats) -> tuple[Floats, Deviance]:
-        """Return the differenced series of each unit's regression, and their deviance.
-
-        They are the response net of its regressors, then an orthonormal basis of these. The
-        deviance is the same for any basis, up to a constant, and is best conditioned in this one.
-        """
-        sample, own = self._sample, self._own
+    def deviance(self, factors: Floats) -> Deviance:
+        """Return the deviance of `series`."""
+        sample = self._sample
         common, fit = self._regression(factors)
-        series = np.empty((len(own) + len(common), *sample.mask.shape))
+        if sample.panel.is_balanced:
+            size = len(self._own) + len(common)
+            mixing = np.zeros((len(sample.mask), size, size))
+            mixing[:, 0, 0], mixing[:, 1:, :1], mixing[:, 1:, 1:] = 1, -fit.coefs, fit.root
+            curves = self._grid.combined(self._own_curves, self._own, common[:, 0], mixing)
+        else:
+            curves = self._grid.curves(self._orthogonal(common, fit), sample.mask)
+        return Deviance(curves, sample.lengths - fit.rank, self._options)
+
+    def series(self, factors: Floats) -> Floats:
+        """Return the differenced response net of its regressors, then their orthonormal basis.
+
+        Any basis gives the same deviance, up to a constant; this one conditions it best.
+        """
+        return self._orthogonal(*self._regression(factors))
+
+    def _orthogonal(self, common: Floats, fit: UnitRegressions) -> Floats:
+        own = self._own
+        series = np.empty((len(own) + len(common), *own.shape[1:]))
         series[0] = fit.resid[0]
-        for units in blocks(len(sample.mask), series[:, 0].size, CACHED):
+        for units in blocks(own.shape[1], series[:, 0].size, CACHED):
             series[1 : len(own), units] = own[1:, units]
             series[len(own) :, units] = of_units(common, units)
             series[1:, units] = mix_units(series[1:, units], fit.root[units])
-        if sample.panel.is_balanced:
-            mixing = np.zeros((len(sample.mask), len(series), len(series)))
-            mixing[:, 0, 0], mixing[:, 1:, :1], mixing[:, 1:, 1:] = 1, -fit.coefs, fit.root
-            curves = self._grid.combined(self._own_curves, own, common[:, 0], mixing)
-        else:
-            curves = self._grid.curves(series, sample.mask)
-        return series, Deviance(curves, sample.lengths - fit.rank, self._options)
+        return series
 
     def _regression(self, factors: Floats) -> tuple[Floats, UnitRegressions]:
         """Return the differenced common series, and the response's regression on x and them."""
@@ -72,27 +81,33 @@ class RestrictedLikelihood:
         return self._grid.curves(self._own, self._sample.mask)
 
 
+def memory_dispersion(scores: Floats, information: Floats, runs: Floats) -> float:
+    """Add up the units' squared scores for δ over their variances, from `likelihood_terms`."""
+    return float(np.sum(scores[:, 0] ** 2 / (information[:, 0, 0] * runs[:, 0])))
+
+
 def likelihood_terms(
     series: Floats, mask: Booleans, df: Integers, theta: Floats
-) -> tuple[Floats, Floats]:
-    """Return each unit's gradient of half the deviance, and its expected information.
+) -> tuple[Floats, Floats, Floats]:
+    """Return each unit's gradient of half the deviance, its information, and `volatility_ratio`.
 
     With C_k the filter χ_k, S_k = C_k + C_k', and M = I − QQ' the projection off the regressors,
-    they are e'C_k e/σ² + tr(Q'C_k Q) and tr(M S_k M S_l)/2 − tr(M S_k) tr(M S_l)/(2 df).
+    the first two are e'C_k e/σ² + tr(Q'C_k Q) and tr(M S_k M S_l)/2 − tr(M S_k) tr(M S_l)/(2 df).
     """
     (n_units, length), size = mask.shape, theta.shape[1]
     scores, information = np.empty((n_units, size)), np.empty((n_units, size, size))
+    runs = np.empty((n_units, size))
     for units in blocks(n_units, size * len(series) * length, CACHED):
         own, inside = of_units(theta, units), mask[units]
         whitened = filter_units(series[:, units], whitening_weights(own, length, 1), inside)
         fit = regress_units(whitened[:1], whitened[1:])
-        whitened[0], whitened[1:] = fit.resid[0], mix_units(whitened[1:], fit.root)
-        shocks, basis = whitened[0], whitened[1:]
+        shocks, basis = fit.resid[0], mix_units(whitened[1:], fit.root)
         # Without an autoregression, χ is the same for any θ.
         chi = score_weights(own[:1] if size == 1 else own, length)
-        moved = filter_both_ways(whitened, chi)
-        products = np.vecdot(moved[:, 0], shocks).T / 2
-        moved = moved[:, 1:] if inside.all() else moved[:, 1:] * inside
+        past = np.array([filter_units(shocks, weights, inside) for weights in chi])
+        products, runs[units] = np.vecdot(past, shocks).T, volatility_ratio(past, shocks, inside).T
+        moved = filter_both_ways(basis, chi)
+        moved = moved if inside.all() else moved * inside
         inner = moved.transpose(2, 0, 1, 3) @ basis.transpose(1, 2, 0)[:, None]
         trace = np.einsum("nkaa->nk", inner)
         scores[units] = products * (df[units] / squares(shocks))[:, None] + trace / 2
@@ -103,4 +118,4 @@ def likelihood_terms(
             + np.einsum("nkab,nlab->nkl", inner, inner) / 2
             - trace[:, :, None] * trace[:, None, :] / (2 * df[units, None, None])
         )
-    return scores, information
+    return scores, information, runs

@@ -11,7 +11,7 @@ from panelformula.errors import PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.inference.covariance import CovarianceOptions
 from panelformula.long_memory.hypotheses import allow_for_unequal_memories
-from panelformula.long_memory.inference import memory_covariance
+from panelformula.long_memory.inference import memory_covariance, widened_by_jackknife
 from panelformula.long_memory.regression import fit_choosing_factors, fit_memory_regression
 from panelformula.long_memory.results import LongMemoryResults
 from panelformula.long_memory.sample import WIDEST_BOUNDS, MemoryOptions, default_bounds
@@ -185,8 +185,9 @@ class LongMemory(PanelModel):
             Pooled fits take "clustered" (by entity; the default) or "unadjusted" (from the
             model's information, as in the thesis; the default with fewer than 5 + ``n_factors``
             units, and for "css" without regressors). Mean groups and systems take
-            "nonparametric". All take "bootstrap". Left unset, it also widens the pooled memory's
-            error where the units' memories differ.
+            "nonparametric". All take "bootstrap". Left unset, and except with "css", it also widens
+            pooled errors to the jackknife's, the units' own for changing volatility, and the pooled
+            memory's where the units' memories differ.
         small_sample : bool
             Apply the factor N/(N − 1) and use the t distribution, except with "unadjusted".
         replications : int, optional
@@ -198,7 +199,11 @@ class LongMemory(PanelModel):
         max_iter : int
             The limit on Newton steps in each search, and on rounds of factor estimation.
         """
-        options = replace(self._options, max_iter=check_integer("max_iter", max_iter, minimum=1))
+        options = replace(
+            self._options,
+            max_iter=check_integer("max_iter", max_iter, minimum=1),
+            robust_errors=self._options.method == "reml" and cov_type is None,
+        )
         allowed: tuple[str, ...] = ("clustered", "unadjusted", "bootstrap")
         as_printed = options.method == "css" and not self._panel.without_intercept().terms
         is_narrow = self._panel.n_entities < _MIN_CLUSTERS + options.n_factors
@@ -215,6 +220,8 @@ class LongMemory(PanelModel):
             estimate = fit_choosing_factors(self._panel, options, self._factor_method)
         estimator = functools.partial(fit, options=estimate.options)
         covariance = memory_covariance(estimate, inference, estimator, self._panel)
+        if small_sample and not is_narrow:
+            covariance = widened_by_jackknife(estimate, covariance)
         # With an autoregression, the units' own memories are too biased to compare with.
         is_comparable = options.method == "reml" and not (options.mean_group or options.ar)
         if cov_type is None and is_comparable and not is_narrow:

@@ -24,10 +24,8 @@ from panelformula.long_memory.estimate import (
 from panelformula.long_memory.exposure import with_exposures
 from panelformula.long_memory.factors import FactorReview, least_squares_fault
 from panelformula.long_memory.sample import MemoryOptions, MemorySample, prepare_sample
-from panelformula.long_memory.slopes import Slopes, fit_slopes, slope_meat
-from panelformula.numerics.arrays import (
-    Floats,
-)
+from panelformula.long_memory.slopes import Slopes, fit_slopes, slope_covariances
+from panelformula.numerics.arrays import Floats
 from panelformula.numerics.fractional import fractional_weights
 from panelformula.numerics.unit_regressions import squares
 
@@ -53,10 +51,10 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         slopes = fit_slopes(sample, weights, proxies)
         memory = memory if options.method == "reml" else _css(sample, first, slopes, options)
 
-    meat = slope_meat(slopes, memory.units.theta, sample.mask)
+    meat, slope_cov = slope_covariances(slopes, memory.units.theta, sample.mask, options)
     unit_params = np.hstack([slopes.units, memory.units.theta])
     unit_cov = np.zeros((*unit_params.shape, unit_params.shape[1]))
-    unit_cov[:, :size, :size] = slopes.unit_bread @ meat @ slopes.unit_bread
+    unit_cov[:, :size, :size] = slope_cov
     unit_cov[:, size:, size:] = memory.unit_cov
     unit_params[~slopes.identified, :size] = unit_cov[~slopes.identified, :size, :size] = np.nan
 
@@ -68,6 +66,7 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
     notes = sample.notes + convergence_notes(converged, options) + _method_notes(size, options)
     if options.gls:
         notes += (Note("After GLS, the intervals of the units' own slopes are too narrow."),)
+    least = None
     if options.mean_group:
         (params, influence), model_cov = average_units(unit_params), None
     else:
@@ -77,6 +76,11 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         total = meat.sum(axis=0) * len(meat) / (len(meat) - (options.n_factors > 0))
         model_cov = block_diag(slopes.bread @ total @ slopes.bread, memory.cov)
         notes += pooled_search_notes(memory.pooled, options)
+        if options.robust_errors:
+            least = dict(
+                zip(sample.panel.names, slopes.jackknife_variances().tolist(), strict=True)
+            )
+            least["memory"] = memory.least_variance
 
     own_slopes = slopes.units if options.mean_group else slopes.pooled
     estimate = MemoryEstimate(
@@ -98,6 +102,8 @@ def fit_memory_regression(panel: PanelData, options: MemoryOptions) -> MemoryEst
         influence=influence,
         model_cov=model_cov,
         flags=flags,
+        least_variances=least,
+        dispersion=memory.dispersion,
     )
     return with_exposures(estimate, sample)
 

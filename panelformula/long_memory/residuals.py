@@ -39,12 +39,19 @@ def whitened_errors(estimate: MemoryEstimate, theta: Floats) -> Floats:
     return sample.regress_whitened(errors, weights, sample.averages.to_numpy()).resid[0]
 
 
+def whitened_paths(paths: Floats, weights: Floats) -> Floats:
+    """Filter (T, m) common series, measured from their first period."""
+    paths = paths - paths[0]
+    # Until a path moves, the FFT gives it rounding error, which a test would take for a regressor.
+    has_moved = np.logical_or.accumulate(paths != 0)
+    return Filter(paths.T).convolve(weights).T * has_moved
+
+
 def innovations(estimate: MemoryEstimate) -> MemoryEstimate:
     """Return the estimate with each unit's shocks as its residuals, and the factors filtered."""
     theta, parts = own_dynamics(estimate), estimate.components
     shocks = fitted_sample(estimate).to_calendar(whitened_errors(estimate, theta))
     if parts.factors is not None:
         weights = whitening_weights(np.median(theta, axis=0), estimate.panel.n_periods)
-        filtered = Filter((parts.factors - parts.factors[0]).T).convolve(weights).T
-        parts = replace(parts, factors=filtered)
+        parts = replace(parts, factors=whitened_paths(parts.factors, weights))
     return replace(estimate, resid=shocks, components=parts)

@@ -17,7 +17,7 @@ from panelformula.estimators.estimate import Note
 from panelformula.long_memory import hypotheses
 from panelformula.long_memory.cointegration import AR_CAVEAT, memory_gap_test
 from panelformula.long_memory.common_regressors import common_errors
-from panelformula.long_memory.diagnosed import next_formulas, reference_fit
+from panelformula.long_memory.diagnosed import next_formulas, pooled_fit, reference_fit
 from panelformula.long_memory.estimate import MemoryEstimate
 from panelformula.long_memory.factors import FactorReview
 from panelformula.long_memory.facts import describe
@@ -28,7 +28,7 @@ from panelformula.long_memory.inference import (
     overshoots,
     without_initial_bias,
 )
-from panelformula.long_memory.residuals import innovations
+from panelformula.long_memory.tested import shocks_given_slopes, whitened_regression
 from panelformula.numerics.arguments import check_choice
 from panelformula.report.summary import format_pvalue
 from panelformula.results import advice
@@ -308,9 +308,10 @@ class LongMemoryResults(ResidualTests, RegressionResults):
         prewhiten: bool | None = None,
         seed: int = 0,
     ) -> HypothesisTest:
-        """Test whether all units have the same slopes, after whitening by their own dynamics.
+        """Test whether all units have the same slopes, after whitening by the pooled dynamics.
 
-        The arguments are those of the same test after a mean regression.
+        The factors are estimated under that null, and are partialled out with the regressors'
+        averages. The arguments are those of the same test after a mean regression.
 
         Examples
         --------
@@ -320,7 +321,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
         >>> results.test_slope_homogeneity().pvalue < 0.01
         True
         """
-        whitened = hypotheses.whitened_regression(self._exogenous_fit())
+        whitened = whitened_regression(pooled_fit(self._exogenous_fit(), self.model._panel))
         return slope_homogeneity(whitened, method, bandwidth, prewhiten, seed)
 
     def test_unit_root(self) -> HypothesisTest:  # type: ignore[override]
@@ -343,7 +344,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
         return reference_fit(fit._estimate, self.model._panel)
 
     def _innovations(self) -> MemoryEstimate:
-        return innovations(self._reference)
+        return shocks_given_slopes(self._reference)
 
     def _exogenous_fit(self) -> MemoryEstimate:
         if self._estimate.options.system:

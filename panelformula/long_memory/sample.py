@@ -43,6 +43,7 @@ class MemoryOptions:
     max_iter: int = MAX_ITER
     initial_shock: bool = False  # "css" integrates out each unit's first shock
     factor_method: str = "least-squares"  # or "robust"
+    robust_errors: bool = False  # standard errors allow for changing volatility and for leverage
 
     @property
     def dynamic_names(self) -> tuple[str, ...]:
@@ -93,17 +94,21 @@ class MemorySample:
         return (own - own[..., :1]) * self.mask
 
     def to_calendar(self, own: Floats) -> Floats:
-        """Move (N, L) values back to the panel's grid."""
+        """Move (..., N, L) values back to the panel's grid."""
         if self.panel.is_balanced:
             return own
-        grid = np.zeros(self.panel.mask.shape)
-        grid[self.panel.mask] = own[self.mask]
+        grid = np.zeros((*own.shape[:-2], *self.panel.mask.shape))
+        grid[..., self.panel.mask] = own[..., self.mask]
         return grid
 
     @cached_property
     def variables(self) -> Floats:
         """The response and the regressors, (K + 1, N, L)."""
-        return self.from_calendar(np.concatenate([self.panel.y[None], self.panel.x]))
+        stacked = np.concatenate([self.panel.y[None], self.panel.x])
+        if not self.panel.is_balanced:
+            return self.from_calendar(stacked)
+        stacked -= stacked[..., :1].copy()
+        return stacked
 
     def common(self, proxies: Floats) -> Floats:
         """Return the (T, m) series with unit coefficients: trend, observed series, proxies."""

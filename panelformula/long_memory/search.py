@@ -18,6 +18,7 @@ from panelformula.numerics.unit_regressions import CACHED, of_units, sweep
 #: A second minimum is a rival if its deviance is within the 95% point of χ²(2) of the lowest.
 RIVAL_DEVIANCE = 6.0
 _AR_STEPS_PER_ITER, _AR_TOLERANCE = 5, 1e-5
+_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,11 @@ class Deviance:
         _, xi, capped, settled = self._profile(minima.point[None], pooled)
         minima = replace(minima, converged=minima.converged and settled)
         return Dynamics.of(minima, xi[0], capped[0], options)
+
+    def curvatures(self, memory: float) -> Floats:
+        """Return each unit's second derivative of half its deviance; there must be no ξ."""
+        left, middle, right = self._values(memory + _STEP * np.array([[-1], [0], [1]]), False)
+        return (left - 2 * middle + right) / (2 * _STEP**2)
 
     def _values(self, points: Floats, pooled: bool) -> Floats:
         """Return the deviance at (G, n) memories, in a model without an autoregression."""

@@ -6,18 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelformula.long_memory.arfima import filter_units, impulse_response
-from panelformula.long_memory.sample import MemorySample
+from panelformula.long_memory.arfima import (
+    filter_backwards,
+    filter_units,
+    impulse_response,
+    whitening_weights,
+)
+from panelformula.long_memory.sample import MemoryOptions, MemorySample
+from panelformula.long_memory.volatility import inflated, volatility_ratio
 from panelformula.numerics.arrays import (
     Booleans,
     Floats,
     Integers,
+    blocks,
     combine,
     invert_gram,
     unit_cross_products,
 )
-from panelformula.numerics.fractional import Filter
-from panelformula.numerics.unit_regressions import regress_units, squares
+from panelformula.numerics.fractional import Filter, fractional_weights
+from panelformula.numerics.unit_regressions import (
+    CACHED,
+    mix_units,
+    of_units,
+    regress_units,
+    squares,
+)
+
+# A little of a unit stays in the jackknife, in case no other unit identifies some slope.
+_LEFT_OUT = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +57,14 @@ class Slopes:
         """Return each unit's contribution to the error of the pooled slopes, (N, K)."""
         return np.einsum("knt,nt->nk", self.net[1:], self.resid(self.pooled)) @ self.bread
 
+    def jackknife_variances(self) -> Floats:
+        """Return the sum of the squared changes in each pooled slope as each unit is left out."""
+        moments = unit_cross_products(self.net[1:], self.net)
+        grams = moments[..., 1:]
+        scores = moments[..., 0] - grams @ self.pooled
+        others = invert_gram(grams.sum(axis=0) - _LEFT_OUT * grams)
+        return squares(np.einsum("nkl,nl->kn", others, scores))
+
 
 def fit_slopes(sample: MemorySample, weights: Floats, proxies: Floats | None = None) -> Slopes:
     """Regress y on x after a filter, net of (T, m) proxies: by default, the averages."""
@@ -60,17 +84,34 @@ def fit_slopes(sample: MemorySample, weights: Floats, proxies: Floats | None = N
     )
 
 
-def slope_meat(slopes: Slopes, theta: Floats, mask: Booleans) -> Floats:
-    """Return σ_i² X_i'ΨΨ'X_i, where Ψ turns the unit's shocks into its filtered errors.
+def slope_covariances(
+    slopes: Slopes, theta: Floats, mask: Booleans, options: MemoryOptions
+) -> tuple[Floats, Floats]:
+    """Return σ_i² X_i'ΨΨ'X_i, and the covariances of the units' own slopes.
 
-    It estimates the middle of the covariance in Theorem 5, for which the thesis has no estimator.
+    Ψ turns the unit's shocks into its filtered errors. The first result estimates the middle of
+    the covariance in Theorem 5, for which the thesis has no estimator.
     """
-    x, counts = slopes.net[1:], mask.sum(axis=1)
-    if len(x) == 0:
-        return np.empty((len(mask), 0, 0))
-    psi = Filter(impulse_response(theta, mask.shape[1])).convolve(slopes.weights)
-    # Ψ'X is X filtered backwards in time.
-    spread = filter_units(x[..., ::-1], psi, mask[:, ::-1])
-    gain = (np.cumsum(psi**2, axis=1) * mask).sum(axis=1) / counts
-    variance = squares(slopes.resid(slopes.units)) / (slopes.df * gain)
-    return variance[:, None, None] * unit_cross_products(spread, spread)
+    x, counts, length = slopes.net[1:], mask.sum(axis=1), mask.shape[1]
+    meat, cov = np.empty((2, len(mask), len(x), len(x)))
+    resid = slopes.resid(slopes.units)
+    for units in blocks(len(mask), len(x) * length, CACHED) if len(x) else []:
+        own, inside, bread = theta[units], mask[units], slopes.unit_bread[units]
+        if options.gls or options.ar:
+            psi = Filter(impulse_response(own, length)).convolve(of_units(slopes.weights, units))
+        else:
+            psi = fractional_weights(options.prewhiten - own[:, 0], length)
+        # Ψ'X is X filtered backwards in time.
+        spread = filter_backwards(x[:, units], psi) * inside
+        gain = (np.cumsum(psi**2, axis=1) * inside).sum(axis=1) / counts[units]
+        variance = squares(resid[units]) / (slopes.df[units] * gain)
+        meat[units] = variance[:, None, None] * unit_cross_products(spread, spread)
+        cov[units] = bread @ meat[units] @ bread
+        if options.robust_errors:
+            shocks = resid[units]
+            if not options.gls:
+                weights = whitening_weights(own, length, options.prewhiten)
+                shocks = filter_units(shocks, weights, inside)
+            ratios = volatility_ratio(mix_units(spread, bread), shocks, inside, fitted=True)
+            cov[units] = inflated(cov[units], ratios.T)
+    return meat, cov

@@ -82,9 +82,10 @@ def test_unequal_memories_widen_the_pooled_interval():
     plain = model.fit("clustered")
     gap = plain.params["memory"] - plain.unit_params["memory"].mean()
     assert plain.conf_int().loc["memory", 0] > 0.6 > results.conf_int().loc["memory", 0]
-    assert results.bse["memory"] == pytest.approx(np.hypot(plain.bse["memory"], gap))
+    alone = model.fit(small_sample=False), model.fit("clustered", small_sample=False)
+    assert alone[0].bse["memory"] == pytest.approx(np.hypot(alone[1].bse["memory"], gap))
     alike = pfm.panel("y ~ 1 | long_memory()", draw(60, 120))
-    assert alike.fit().bse.equals(alike.fit("clustered").bse)
+    assert alike.fit(small_sample=False).bse.equals(alike.fit("clustered", small_sample=False).bse)
 
 
 def test_factors_of_world_growth_are_not_captured_by_late_entrants():
