@@ -203,8 +203,8 @@ def memory_coverage(replications, n_jobs):
     otherwise. Pooled and mean-group figures have a simulation error of about 1 point. The
     level holds for every δ and ϱ, with heavy tails, unequal variances and ragged ends, and with
     a factor too many. It slips in the smallest panel. This table and the next name
-    `method="least-squares"` and `cov_type="clustered"`, which the default leaves only for
-    ill-defined factors and unequal memories.
+    `method="least-squares"` and `cov_type="clustered"`. The default has the same estimates
+    unless the factors are ill defined, and intervals that are never narrower.
 
     A factor too few ruins it. If memories differ, the pooled estimate lies above their average,
     which is why the default then widens its interval. With `ar=1` the pooled estimate is four
