@@ -80,7 +80,7 @@ class ProfileObjective:
         two-way effects with one factor fewer, so there are starts on each side of that.
         """
         size = rank + len(self.means) + _SPARE_DIMENSIONS
-        if len(zero) and rank and self.means.shape[1] > 3 * size:
+        if len(zero) and rank and self.means.shape[1] > 4 * size:
             ends = self._compressed(size)._search(rank, zero, constant, max_iter)
             rivals = [end for end in ends if end.ssr <= _RIVAL * ends[0].ssr]
             found = self._run([end.coefficients for end in rivals], rank, max_iter)
@@ -186,7 +186,7 @@ class ProfileObjective:
     def _compressed(self, size: int) -> ProfileObjective:
         """Return the objective with the factors confined to the variables' leading directions."""
         grams = np.einsum("jjab->jab", self.products)
-        pooled = np.tensordot(1 / np.einsum("jaa->j", grams), grams, axes=1)
+        pooled = np.tensordot(1 / (np.einsum("jaa->j", grams) + 1e-300), grams, axes=1)
         leading = np.linalg.eigh(pooled)[1][:, :-size:-1]
         basis = np.linalg.qr(np.column_stack([np.ones(len(pooled)), leading]))[0]
         # This turn maps a constant to a constant, so that row means can still be removed.

@@ -10,14 +10,14 @@ from panelformula.numerics import profile_newton
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("terms", ["y ~ x1 + x2", "y ~ x1 + x2 - 1"])
+@pytest.mark.parametrize("terms", ["y ~ x1 + x2", "y ~ x1 + x2 - 1", "y ~ 1 | fe(entity)"])
 @pytest.mark.parametrize("strength", [1, 0.1])
 def test_compression_changes_no_minimum(monkeypatch, seed, terms, strength):
     rng = np.random.default_rng(seed)
-    loadings, factors = rng.normal(1, 1, (90, 2)), rng.standard_normal((2, 70)).cumsum(axis=1) / 3
+    loadings, factors = rng.normal(1, 1, (100, 2)), rng.standard_normal((2, 85)).cumsum(axis=1) / 3
     common = loadings @ factors
-    x = common + loadings[:, :1] + rng.standard_normal((2, 90, 70))
-    y = 20 * seed + x[0] - x[1] + strength * common + rng.standard_normal((90, 70))
+    x = common + loadings[:, :1] + rng.standard_normal((2, 100, 85))
+    y = 20 * seed + x[0] - x[1] + strength * common + rng.standard_normal((100, 85))
     grids = [y, *x, *np.indices(y.shape)]
     data = dict(zip(["y", "x1", "x2", "i", "t"], np.reshape(grids, (5, -1)), strict=True))
     model = pfm.panel(f"{terms} | factors(2)", pd.DataFrame(data), "i", "t")
@@ -25,4 +25,4 @@ def test_compression_changes_no_minimum(monkeypatch, seed, terms, strength):
     monkeypatch.setattr(profile_newton, "_SPARE_DIMENSIONS", 1000)
     full = model.fit(cov_type="clustered")
     assert quick.ssr == pytest.approx(full.ssr, rel=1e-10)
-    assert_allclose(quick.params[["x1", "x2"]], full.params[["x1", "x2"]], rtol=1e-6)
+    assert_allclose(quick.params.filter(like="x"), full.params.filter(like="x"), rtol=1e-6)
