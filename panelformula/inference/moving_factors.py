@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.estimators.screening import whiten
 from panelformula.inference.clusters import Clusters
-from panelformula.numerics.arrays import Booleans, Floats, blocks, cross_products, inverse_root
+from panelformula.numerics.arrays import (
+    CACHED_CELLS,
+    RANK_TOLERANCE,
+    Booleans,
+    Floats,
+    blocks,
+    cross_products,
+    inverse_root,
+)
 from panelformula.numerics.projection import orthonormalise, unit_grams
 
 _MOST_TERMS = 60
@@ -19,8 +28,8 @@ _TOLERANCE, _ROUGH_TOLERANCE, _MANY_CLUSTERS = 1e-6, 1e-2, 200
 class MovingFactors:
     """The exact Hessian H of the sum of squares, with each unit's own coefficients profiled out.
 
-    The parameters are the K slopes and then each period's q coefficients: its time effect and
-    its factors. Unit i adds H_i = J_i'J_i − C_i'C_i, where J_i holds the derivatives of its
+    The parameters are the K slopes and then q series of period coefficients: the time effects
+    and the factors. Unit i adds H_i = J_i'J_i − C_i'C_i, where J_i holds the derivatives of its
     fitted values and C_i is their whitened coupling with its own coefficients.
     """
 
@@ -46,73 +55,98 @@ class MovingFactors:
         factor or a slope; there one Newton step is no guide.
         """
         codes, size = clusters.codes[:, 0], len(self._x)
-        term = clusters.add_up(self._gradient(np.arange(len(codes)), self._resid)) @ self._inverse
-        total = term[:, :size].copy()
+        pulls = clusters.add_up(self._gradient(self._x, self._traits, self._resid))
+        to_slopes = self._inverse[:, :size].copy()
+        total = pulls @ to_slopes
         scale = np.abs(total).max(initial=0)
         floor = scale * (_TOLERANCE if len(clusters) <= _MANY_CLUSTERS else _ROUGH_TOLERANCE)
-        active = np.ones(len(clusters), dtype=bool)
+        active, lengths = np.ones(len(clusters), dtype=bool), np.zeros(len(clusters))
         for _ in range(_MOST_TERMS):
             units = np.flatnonzero(active[codes])
-            products = self._times_own_hessian(units, term[codes[units]])
             among = Clusters(np.cumsum(active)[codes[units]] - 1, clusters.labels[active], "")
-            term[active] = among.add_up(products) @ self._inverse
-            total[active] += term[active, :size]
-            lengths = np.abs(term[:, :size]).max(axis=1, initial=0)
-            active &= (floor < lengths) & (lengths < 1e6 * scale)
+            steps = pulls @ self._inverse
+            products = np.empty((len(units), self._size))
+            for rows in blocks(len(units), self._size, CACHED_CELLS):
+                products[rows] = self._times_own_hessian(units[rows], steps[among.codes[rows]])
+            pulls = among.add_up(products)
+            total[active] += (term := pulls @ to_slopes)
+            lengths[active] = np.abs(term).max(axis=1, initial=0)
+            goes_on = (floor < lengths) & (lengths < 1e6 * scale)
+            pulls, active = pulls[goes_on[active]], active & goes_on
             if not active.any():
                 break
         return total @ self._to_params.T, lengths <= max(floor, 1e-3 * scale)
 
-    def _gradient(self, units: Floats, values: Floats) -> Floats:
-        """Return J_i'v_i for some units' (n, T) values."""
-        periods = values[:, :, None] * self._traits[units, None, :]
-        slopes = np.einsum("knt,nt->nk", self._x[:, units], values)
-        return np.hstack([slopes, periods.reshape(len(units), -1)])
+    def _gradient(self, x: Floats, traits: Floats, values: Floats) -> Floats:
+        """Return J_i'v_i, given some units' regressors, traits and (n, T) values."""
+        gradient = np.empty((len(values), self._size))
+        gradient[:, : len(x)] = np.vecdot(x, values).T
+        np.multiply(traits[:, :, None], values[:, None], out=self._by_period(gradient))
+        return gradient
+
+    def _by_period(self, vectors: Floats) -> Floats:
+        """Return a view of the period coefficients in (..., size) vectors, as (..., q, T)."""
+        return vectors[..., len(self._x) :].reshape(*vectors.shape[:-1], -1, len(self._series))
 
     def _times_own_hessian(self, units: Floats, steps: Floats) -> Floats:
         """Return H_i d_i for some units' steps d_i."""
-        size, weights, resid = len(self._x), self._weights[units], self._resid[units]
-        periods = steps[:, size:].reshape(*weights.shape, -1)
-        moved = np.einsum("knt,nk->nt", self._weighted[:, units], steps[:, :size])
-        moved += (periods @ self._traits[units, :, None])[..., 0] * weights
-        pull = moved @ self._series - (resid[:, None] @ periods)[:, 0] @ self._pairing.T
+        weights, resid = self._weights[units], self._resid[units]
+        x, traits, periods = self._x[:, units], self._traits[units], self._by_period(steps)
+        moved = np.einsum("knt,nk->nt", x, steps[:, : len(x)])
+        moved += np.einsum("nqt,nq->nt", periods, traits)
+        moved *= weights
+        pull = moved @ self._series - np.vecdot(periods, resid[:, None]) @ self._pairing.T
         roots = self._roots[units]
         own = (roots @ (roots.swapaxes(1, 2) @ pull[..., None]))[..., 0]
-        product = self._gradient(units, moved - own @ self._series.T * weights)
-        curvature = resid[:, :, None] * (own @ self._pairing)[:, None, :]
-        product[:, size:] += curvature.reshape(len(units), -1)
+        product = self._gradient(x, traits, moved - own @ self._series.T * weights)
+        self._by_period(product)[...] += (own @ self._pairing)[:, :, None] * resid[:, None]
         return product
 
     def _hessian(self) -> Floats:
         """Return Σ_i H_i."""
         x, traits, size = self._x, self._traits, len(self._x)
         (n_units, n_periods), q = self._weights.shape, traits.shape[1]
-        by_period, periods = np.zeros((n_periods, q, n_periods, q)), np.arange(n_periods)
-        by_period[periods, :, periods, :] = unit_grams(self._weights.T.astype(float), traits)
-        mixed = (self._weighted.swapaxes(1, 2) @ traits).reshape(size, n_periods * q)
+        by_period, periods = np.zeros((q, n_periods, q, n_periods)), np.arange(n_periods)
+        by_period[:, periods, :, periods] = unit_grams(self._weights.T.astype(float), traits)
+        mixed = (traits.T @ self._weighted).reshape(size, q * n_periods)
         hessian = np.block(
             [
                 [cross_products(self._weighted, x), mixed],
-                [mixed.T, by_period.reshape(n_periods * q, -1)],
+                [mixed.T, by_period.reshape(q * n_periods, -1)],
             ]
         )
-        for rows in blocks(n_units, self._size * self._series.shape[1]):
+        budget = max(4 * CACHED_CELLS, self._size**2)
+        for rows in blocks(n_units, self._size * self._series.shape[1], budget):
             roots = self._roots[rows].swapaxes(1, 2)
             whitened = roots @ self._series.T * self._weights[rows, None]
-            coupling = whitened[..., None] * traits[rows, None, None, :]
-            coupling -= self._resid[rows, None, :, None] * (roots @ self._pairing)[:, :, None, :]
-            slopes = whitened @ x[:, rows].transpose(1, 2, 0)
-            flat = coupling.reshape(*slopes.shape[:2], n_periods * q)
-            flat = np.concatenate([slopes, flat], axis=2).reshape(-1, self._size)
+            coupling = np.empty((*whitened.shape[:2], self._size))
+            coupling[..., :size] = whitened @ x[:, rows].transpose(1, 2, 0)
+            moved = self._by_period(coupling)
+            np.multiply(traits[rows, None, :, None], whitened[:, :, None], out=moved)
+            moved -= (roots @ self._pairing)[..., None] * self._resid[rows, None, None]
+            flat = coupling.reshape(-1, self._size)
             hessian -= flat.T @ flat
         return hessian
 
     def _inverted(self, hessian: Floats) -> Floats:
         """Invert on the steps orthogonal to the series, since the others only renormalise."""
-        size, basis = len(self._x), orthonormalise(self._series)[0]
-        complement = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
-        free = np.kron(complement, np.eye(self._traits.shape[1]))
-        steps = np.zeros((self._size, size + free.shape[1]))
-        steps[:size, :size], steps[size:, size:] = np.eye(size), free
-        root = steps @ inverse_root(steps.T @ hessian @ steps)[0]
+        size, q, basis = len(self._x), self._traits.shape[1], orthonormalise(self._series)[0]
+        idle = np.pad(np.kron(np.eye(q), basis), ((size, 0), (0, 0)))
+        # The idle steps get a curvature of their series' own size, which is taken out again.
+        curvatures = np.abs(self._by_period(np.diag(hessian))).mean(axis=1)
+        curvatures = np.repeat(np.where(curvatures > 0, curvatures, 1), basis.shape[1])
+        hessian = hessian - idle @ (idle.T @ hessian)
+        hessian += (idle * curvatures - hessian @ idle) @ idle.T
+        root = _inverse_root(hessian)
+        root -= idle @ (idle.T @ root)
         return root @ root.T
+
+
+def _inverse_root(matrix: Floats) -> Floats:
+    """Do as `inverse_root` does, but by Cholesky where no eigenvalue is small enough to drop."""
+    factor, failed = lapack.dpotrf(matrix)
+    if not failed:
+        root: Floats = lapack.dtrtri(factor)[0]
+        if np.vecdot(root, root) @ np.diag(matrix) < 1 / RANK_TOLERANCE:
+            return root
+    return inverse_root(matrix)[0]

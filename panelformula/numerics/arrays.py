@@ -14,6 +14,8 @@ Booleans: TypeAlias = NDArray[Any]
 
 #: Eigenvalues of a unit-diagonal cross-product below this count as zero.
 RANK_TOLERANCE = 1e-11
+#: Work on this many cells at a time stays in the processor's cache, and needs no fresh memory.
+CACHED_CELLS = 2**15
 _FEW_ROWS = 5
 
 

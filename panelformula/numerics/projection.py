@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpstrf
 
-from panelformula.numerics.arrays import RANK_TOLERANCE, Floats, blocks, inverse_root
+from panelformula.numerics.arrays import CACHED_CELLS, RANK_TOLERANCE, Floats, blocks, inverse_root
 
 #: K arrays of shape (N, T): a list, which saves a copy, or one (K, N, T) array.
 Grids: TypeAlias = Floats | Sequence[Floats]
@@ -114,10 +114,12 @@ def _project_weighted(values: Grids, weights: Floats, series: Floats, traits: Fl
     inverse = root @ root.swapaxes(1, 2)
 
     by_unit = np.empty((len(values), n_units, m))
-    by_period = np.empty((len(values), n_periods, q))
-    for k, variable in enumerate(values):
-        weighted = variable * weights
-        by_unit[k], by_period[k] = weighted @ series, weighted.T @ traits
+    by_period = np.zeros((len(values), n_periods, q))
+    for rows in blocks(n_units, n_periods, CACHED_CELLS):
+        for k, variable in enumerate(values):
+            weighted = variable[rows] * weights[rows]
+            by_unit[k, rows] = weighted @ series
+            by_period[k] += weighted.T @ traits[rows]
     unit_coefs = np.einsum("nab,knb->kna", inverse, by_unit)
 
     period_coefs, period_rank = np.zeros_like(by_period), 0
@@ -179,6 +181,7 @@ def _subtract_fit(
     resid = np.empty((len(values), len(traits), len(series)))
     for k, variable in enumerate(values):
         left, right = np.hstack([unit_coefs[k], traits]), np.hstack([series, period_coefs[k]])
-        np.matmul(left, right.T, out=resid[k])
-        np.subtract(variable, resid[k], out=resid[k])
+        for rows in blocks(len(traits), len(series), CACHED_CELLS):
+            # Unlike matmul, dot is fast with one column too.
+            np.subtract(variable[rows], np.dot(left[rows], right.T), out=resid[k, rows])
     return resid

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks
+from panelformula.numerics.arrays import CACHED_CELLS, Booleans, Floats, Integers, blocks
 from panelformula.numerics.group_equations import GroupColumns
-
-#: Work on this many cells at a time stays in the processor's cache.
-CACHED_CELLS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +131,11 @@ class BlockDesign:
 
     def fit(self, own: Floats, common: Floats) -> Floats:
         """Return the fit of the units' (..., N, m) coefficients, and the slopes' and periods'."""
+        if own.ndim == 2 and len(own) > 1 and math.prod(self.x.shape[1:]) > 4 * CACHED_CELLS:
+            fitted = np.empty(self.x.shape[1:])
+            for rows, part in self.in_parts():
+                fitted[rows] = part.fit(own[rows], common)
+            return fitted
         fitted, k, q = self.own_fit(own), len(self.x), self.traits.shape[1]
         if k == 1:
             fitted += common[..., :1, None] * self.x[0]

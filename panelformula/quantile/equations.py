@@ -7,10 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from panelformula.numerics.arrays import Floats, blocks, combine, cross_products
+from panelformula.numerics.arrays import CACHED_CELLS, Floats, blocks, combine, cross_products
 from panelformula.numerics.group_equations import GroupEquations
 from panelformula.numerics.small_matrices import MANY_MATRICES, stacked_root
-from panelformula.quantile.block_design import CACHED_CELLS, BlockDesign
+from panelformula.quantile.block_design import BlockDesign
 
 #: Takes symmetric matrices A and the size of their diagonals; returns R with RR' ≈ A⁻¹.
 Root: TypeAlias = Callable[[Floats, Floats], Floats]
@@ -94,8 +94,10 @@ def _common_blocks(design: BlockDesign, weights: Floats) -> tuple[Floats, Floats
     for rows in runs:
         part = design if len(runs) == 1 else design.of_units(rows)
         weighted = part.x * weights[..., None, rows, :]
-        moments = part.own_moments(weighted)
-        coupling[..., rows, :, :k] = moments.swapaxes(-3, -2).swapaxes(-2, -1)
+        if part.own.ndim == 3 and m > 1:  # one product for each unit, not K of them
+            coupling[..., rows, :, :k] = part.own @ _slopes_last(weighted)
+        else:
+            coupling[..., rows, :, :k] = _slopes_last(part.own_moments(weighted))
         dense[..., :k, :] += part.common_moments(weighted)
     if q:
         dense[..., k:, :k] = dense[..., :k, k:].swapaxes(-1, -2)
@@ -106,6 +108,10 @@ def _common_blocks(design: BlockDesign, weights: Floats) -> tuple[Floats, Floats
         grams = (weights.swapaxes(-1, -2) @ pairs).reshape(*batch, n_periods, q, q)
         dense[..., places[:, :, None], places[:, None]] = grams
     return coupling, dense
+
+
+def _slopes_last(values: Floats) -> Floats:
+    return values.swapaxes(-3, -2).swapaxes(-2, -1)
 
 
 class GroupedEquations:

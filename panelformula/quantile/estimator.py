@@ -15,6 +15,7 @@ from panelformula.errors import ConvergenceWarning, EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.numerics.arrays import Floats
+from panelformula.numerics.order_statistics import median_of
 from panelformula.quantile.penalty import is_worth_stacking, solve_penalised
 from panelformula.quantile.problem import (
     PooledProblem,
@@ -185,7 +186,7 @@ def smoothing_bandwidth(resid: Floats) -> float:
     The paper's 1.4(NT)^(−1/13) suits only errors of about unit variance.
     """
     deviation = resid.std()
-    scale = _MAD_TO_DEVIATION * np.median(np.abs(resid - np.median(resid)))
+    scale = _MAD_TO_DEVIATION * median_of(np.abs(resid - median_of(resid)))
     return float(1.3 * (scale if scale > 1e-9 * deviation else deviation) * len(resid) ** (-1 / 13))
 
 

@@ -55,9 +55,9 @@ def solve_reduced(
             # Given the slopes, each of these units is a small problem of its own.
             resid[astray] = _refit(resid[astray], design.own_part(astray), taus, max_iter)
         small = _Reduction(resid, design, width, near.scales)
-        found, duals, converged = interior_point(
-            small.start, small.design, taus, max_iter, tolerance
-        )
+        # The tolerance is relative to a typical residual, and the kept ones are that much smaller.
+        gap = tolerance * resid.shape[1] / (2 * width)
+        found, duals, converged = interior_point(small.start, small.design, taus, max_iter, gap)
         if not converged.all():
             return None
         signs, astray = small.expand(resid, found[0], duals[0], tau)

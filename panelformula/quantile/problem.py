@@ -74,7 +74,8 @@ class PooledProblem:
         require_freedom(self.panel, self._rank + len(self.panel.terms))
         x, self._to_params = whiten(self.panel, net.x)
         self._least_squares = cross_products(x, self.panel.weighted(net.y)[None])[:, 0]
-        self.start = net.y - combine(x, self._least_squares)
+        self.start = combine(x, -self._least_squares)
+        self.start += net.y
         self.design = effects_design(self.panel, effects, x)
 
     def estimate(
@@ -87,8 +88,10 @@ class PooledProblem:
         )
         missed = cross_products(x, panel.weighted(unfitted)[None])[:, 0]
         params = self._to_params @ (self._least_squares - missed)
-        rest = self._effects.remove([panel.y - unfitted - combine(panel.x, params)], panel)
-        parts = self._effects.fitted(panel, rest)
+        rest = combine(panel.x, -params)
+        rest += panel.y
+        rest -= unfitted
+        parts = self._effects.fitted(panel, self._effects.remove([rest], panel))
         n_absorbed = self._rank
         if shrunk is not None:
             parts = replace(parts, entity=shrunk)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -11,12 +13,15 @@ from panelformula.estimators.estimate import Estimate, Scores
 from panelformula.estimators.factor_noise import FactorNoise
 from panelformula.estimators.screening import centre
 from panelformula.numerics.arrays import (
+    CACHED_CELLS,
     Booleans,
     Floats,
+    blocks,
     cross_products,
     invert_gram,
     unit_cross_products,
 )
+from panelformula.numerics.order_statistics import order_statistic
 from panelformula.numerics.projection import project
 
 _NORMAL_IQR = 1.349
@@ -32,11 +37,13 @@ def density_bandwidth(resid: Floats, mask: Booleans, tau: float, by_unit: bool =
     """Return Hall and Sheather's (1988) bandwidth on the residuals' scale, as a column."""
     if by_unit:
         ordered, counts = np.sort(np.where(mask, resid, np.inf)), mask.sum(axis=1)[:, None]
+        low, high = (np.take_along_axis(ordered, counts * k // 4, axis=1) for k in (1, 3))
+        deviation = ordered.std(axis=1, where=np.isfinite(ordered), keepdims=True)
     else:
-        ordered, counts = np.sort(resid[mask])[None], np.count_nonzero(mask) * np.ones((1, 1), int)
-    low, high = (np.take_along_axis(ordered, counts * k // 4, axis=1) for k in (1, 3))
-    seen = np.isfinite(ordered)
-    deviation = ordered.std(axis=1, where=seen, keepdims=True)
+        values = resid.ravel() if mask.all() else resid[mask]
+        counts = np.full((1, 1), len(values))
+        low, high = (np.array(order_statistic(values, len(values) * k // 4)) for k in (1, 3))
+        deviation = _deviation(values)
     spread = np.where(high > low, np.minimum(deviation, (high - low) / _NORMAL_IQR), deviation)
 
     point = special.ndtri(tau)
@@ -46,9 +53,19 @@ def density_bandwidth(resid: Floats, mask: Booleans, tau: float, by_unit: bool =
     return (special.ndtri(tau + reach) - special.ndtri(tau - reach)) * spread
 
 
+def _deviation(values: Floats) -> Floats:
+    """Return the standard deviation of a long array, without a copy of it."""
+    mean = values.mean()
+    gaps = (values[cells] - mean for cells in blocks(len(values), 1, CACHED_CELLS))
+    return np.asarray(np.sqrt(sum(part @ part for part in gaps) / len(values)))
+
+
 def densities(resid: Floats, mask: Booleans, tau: float, by_unit: bool = False) -> Floats:
     """Return each cell's Gaussian kernel weight at zero, K(u/h)/h."""
-    bandwidth = density_bandwidth(resid, mask, tau, by_unit)
+    return _kernel(resid, mask, density_bandwidth(resid, mask, tau, by_unit))
+
+
+def _kernel(resid: Floats, mask: Booleans, bandwidth: Floats) -> Floats:
     # A perfect fit has an unbounded density, and so standard errors of zero.
     bandwidth = np.maximum(bandwidth, 1e-100)
     weights = np.square(np.clip(resid / bandwidth, -6, 6))
@@ -68,18 +85,28 @@ def refined_densities(resid: Floats, mask: Booleans, tau: float) -> Floats:
     """
     scales = relative_scales(resid, mask)[:, None]
     standard = resid / scales
-    weights = densities(standard, mask, tau)
-    others = is_not_interpolated(standard, mask)
-    counts = others.sum(axis=1, keepdims=True)
-    typical = (weights * others).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
-    kept = 3 * min(tau, 1 - tau) ** 2
-    is_replaced = mask & ~others & (counts > 0)
-    return np.where(is_replaced, kept * weights + (1 - kept) * typical, weights) / scales
+    bandwidth, zero = density_bandwidth(standard, mask, tau), _largest_zero(standard, mask)
+    kept, found = 3 * min(tau, 1 - tau) ** 2, standard  # each run is read before it is written
+    for rows in blocks(len(resid), resid.shape[1], CACHED_CELLS):
+        weights = _kernel(standard[rows], mask[rows], bandwidth)
+        others = np.abs(standard[rows]) > zero
+        counts = np.count_nonzero(others, axis=1)
+        typical = np.vecdot(weights, others) / np.maximum(counts, 1)
+        replaced = np.flatnonzero(mask[rows] & ~others & (counts > 0)[:, None])
+        mixed = kept * weights.take(replaced) + (1 - kept) * typical[replaced // resid.shape[1]]
+        weights.put(replaced, mixed)
+        np.divide(weights, scales[rows], out=found[rows])
+    return found
 
 
 def is_not_interpolated(resid: Floats, mask: Booleans) -> Booleans:
     """Flag the observed cells that the fit does not pass through."""
-    return np.abs(resid) > _INTERPOLATED * np.quantile(np.abs(resid[mask]), 0.75)
+    return np.abs(resid) > _largest_zero(resid, mask)
+
+
+def _largest_zero(resid: Floats, mask: Booleans) -> float:
+    sizes = np.abs(resid.ravel() if mask.all() else resid[mask])
+    return _INTERPOLATED * order_statistic(sizes, math.ceil(0.75 * (len(sizes) - 1)))
 
 
 def relative_scales(resid: Floats, mask: Booleans) -> Floats:
@@ -88,12 +115,14 @@ def relative_scales(resid: Floats, mask: Booleans) -> Floats:
     The largest tenth of a unit's residuals are cut back, so that outliers do not count. The
     logarithms are shrunk towards their mean, by the share of their variance that is noise.
     """
-    counts = mask.sum(axis=1)
-    sizes = np.abs(resid)
+    counts, spreads = np.count_nonzero(mask, axis=1), np.empty(len(resid))
     # Cells outside the sample are zero, so they sort first.
     places = resid.shape[1] - 1 - np.ceil(counts / 10).astype(int).clip(max=counts - 1)
-    limits = np.take_along_axis(np.sort(sizes), places[:, None], axis=1)
-    spreads = np.minimum(sizes, limits).sum(axis=1) / counts
+    for rows in blocks(len(resid), resid.shape[1], CACHED_CELLS):
+        sizes = np.abs(resid[rows])
+        sizes.sort()
+        limits = np.take_along_axis(sizes, places[rows, None], axis=1)
+        spreads[rows] = np.minimum(sizes, limits, out=sizes).sum(axis=1) / counts[rows]
     varies = spreads > 1e-6 * np.quantile(spreads, 0.9)
     scales = np.ones(len(resid))
     if varies.sum() > 1:
@@ -129,13 +158,16 @@ def quantile_scores(
     series, both, w = effects.time_basis(panel, parts.factors), panel.weighted(weights), x
     if series.size or effects:
         w = effects.remove(x, panel, parts.factors, parts.loadings if joint else None, both).resid
-    weighted = w * both
-    bread = to_params @ invert_gram(cross_products(weighted, w))
+    runs = blocks(panel.n_entities, panel.n_periods, CACHED_CELLS)
+    gram = np.sum([cross_products(w[:, rows] * both[rows], w[:, rows]) for rows in runs], axis=0)
+    bread = to_params @ invert_gram(gram)
     plain = Scores(panel.scaled(w), panel.scaled(signs), bread, weights)
     if noise is None or parts.loadings is None:
         return plain
 
-    terms = w * panel.weighted(signs) - noise.carried(weighted, parts.loadings, series)
+    terms, signs = noise.carried(w * both, parts.loadings, series), panel.weighted(signs)
+    for rows in runs:
+        np.subtract(w[:, rows] * signs[rows], terms[:, rows], out=terms[:, rows])
     return Scores(terms, panel.mask, bread, design=plain)
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panelformula.numerics.arrays import Booleans, Floats, blocks
+from panelformula.numerics.arrays import CACHED_CELLS, Booleans, Floats, blocks
 from panelformula.numerics.small_matrices import MANY_MATRICES, stacked_root
-from panelformula.quantile.block_design import CACHED_CELLS, BlockDesign
+from panelformula.quantile.block_design import BlockDesign
 from panelformula.quantile.equations import NormalEquations
 from panelformula.quantile.solver import QuantileSolution
 
@@ -51,7 +51,8 @@ def solve_smoothed(
         converged = _minimise(z, design, taus, max_iter)
         for grid, tau, flag in zip(z, taus, converged, strict=True):
             signs = design.observed(tau - (grid <= 0))
-            solutions.append(QuantileSolution(grid * bandwidth, signs, bool(flag)))
+            grid *= bandwidth
+            solutions.append(QuantileSolution(grid, signs, bool(flag)))
     return solutions
 
 
@@ -94,7 +95,7 @@ def _descend(z: Floats, design: BlockDesign, taus: Floats) -> Floats:
     """Take a damped Newton step in place, with a length for each row; return the rows' moves."""
     grid, tilts = design.grid_for(z), taus[:, None] - 0.5
     weights = None if design.weights is None else design.weights.reshape(-1, z.shape[1])
-    before, (slope, curvature) = _evaluate(z, tilts, weights, derivatives=True)
+    before, (slope, curvature) = _evaluate(z, tilts, weights)
     slope, curvature = slope.reshape(grid), curvature.reshape(grid)
     if design.mask is not None:
         slope *= design.mask
@@ -113,7 +114,7 @@ def _descend(z: Floats, design: BlockDesign, taus: Floats) -> Floats:
             break
         rows = slice(None) if len(trying) == len(z) else trying
         own = weights[rows] if weights is not None and len(weights) > 1 else weights
-        trying = trying[_evaluate(z[rows] - step[rows], tilts[rows], own)[0] >= before[rows]]
+        trying = trying[_evaluate(z[rows], tilts[rows], own, step[rows])[0] >= before[rows]]
         step[trying] /= 2
         moves[trying] /= 2
     z -= step
@@ -126,14 +127,18 @@ def _deviations(rows: Floats) -> Floats:
 
 
 def _evaluate(
-    z: Floats, tilts: Floats, weights: Floats | None, derivatives: bool = False
+    z: Floats, tilts: Floats, weights: Floats | None, step: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Return each row's loss and, if asked, each cell's ℓ′ and ℓ″. ``tilts`` is τ − ½."""
+    """Return each row's loss and each cell's ℓ′ and ℓ″, or only the loss after a trial ``step``.
+
+    ``tilts`` is τ − ½.
+    """
+    derivatives = step is None
     losses, found = np.zeros(len(z)), np.empty((2 * derivatives, *z.shape))
     coefficients = _POLYNOMIALS[: 1 + 2 * derivatives]
-    for rows in blocks(len(z), z.shape[1], CACHED_CELLS // 4):
-        for cells in blocks(z.shape[1], 1, CACHED_CELLS // 4):
-            part = z[rows, cells]
+    for rows in blocks(len(z), z.shape[1], CACHED_CELLS):
+        for cells in blocks(z.shape[1], 1, CACHED_CELLS):
+            part = z[rows, cells] if step is None else z[rows, cells] - step[rows, cells]
             clipped = part.clip(-1, 1)
             values = (coefficients @ _even_powers(clipped.ravel())).reshape(-1, *part.shape)
             values[:2] *= clipped
