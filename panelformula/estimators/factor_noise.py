@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelformula.estimators.estimate import Scores
-from panelformula.numerics.arrays import Floats, cross_products, invert_gram
+from panelformula.numerics.arrays import CACHED_CELLS, Floats, blocks, cross_products, invert_gram
 from panelformula.numerics.projection import project, unit_grams
 
 
@@ -41,11 +41,19 @@ class FactorNoise:
         grams = np.sum(list(map(unit_grams, self.weights.swapaxes(1, 2), self.loadings)), axis=0)
         response = np.einsum("ktr,trq->kqt", exposure, invert_gram(grams)[:, -loadings.shape[1] :])
         total = np.zeros(regressors.shape)
+        runs = blocks(regressors.shape[1], len(series), 2 * CACHED_CELLS)
         for own, errors, weights in zip(self.loadings, self.errors, self.weights, strict=True):
-            carried = project(own @ response, weights, series).resid
-            if self.scores is not None:
-                # The first step's slopes err too: this is their term ΦD⁻¹z̃.
-                through_slopes = cross_products(carried * weights, self.x) @ self.scores.bread
-                carried -= np.tensordot(through_slopes, self.scores.regressors, axes=1)
-            total += carried * errors
+            moments = np.zeros((len(total), len(self.x)))
+            for rows in runs:
+                carried = project(own[rows] @ response, weights[rows], series).resid
+                total[:, rows] += carried * errors[rows]
+                if self.scores is not None:
+                    moments += cross_products(carried * weights[rows], self.x[:, rows])
+            if self.scores is None:
+                continue
+            # The first step's slopes err too: this is their term ΦD⁻¹z̃.
+            through_slopes = moments @ self.scores.bread
+            for rows in runs:
+                terms = self.scores.regressors[:, rows] * errors[rows]
+                total[:, rows] -= np.tensordot(through_slopes, terms, axes=1)
         return total
