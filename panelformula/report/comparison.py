@@ -87,7 +87,7 @@ def compare(
     Parameters
     ----------
     results : list or dict of results
-        A dict's keys head the columns. A fit at several quantiles takes a column for each.
+        A dict's keys head the columns. A fit takes a column for each horizon and quantile.
     tests : list of str, or dict
         Names such as ``"cross_dependence"``, which calls ``test_cross_dependence()``; or row
         labels, each with a function from results to a test. A fit without the test is left blank.
@@ -133,7 +133,7 @@ def compare(
 
 
 def _columns(results: Any) -> list[tuple[str, Any]]:
-    """Name each column, and spread a fit at several quantiles over its own."""
+    """Name each column, and spread a fit at several horizons or quantiles over its own."""
     if hasattr(results, "params") or not isinstance(results, Iterable):
         results = {"": results}
     if not isinstance(results, Mapping):
@@ -144,14 +144,25 @@ def _columns(results: Any) -> list[tuple[str, Any]]:
             raise PanelError(
                 f"compare() takes fitted results, not {type(fit).__name__}; call .fit() first."
             )
-        if hasattr(fit, "quantiles"):
-            prefix = name if len(results) > 1 else ""
-            columns += [(f"{prefix} τ = {tau:g}".strip(), fit[tau]) for tau in fit.quantiles]
-        else:
-            columns.append((str(name) or "(1)", fit))
+        prefix = name if len(results) > 1 else ""
+        for label, part in _parts(fit):
+            columns.append((f"{prefix} {label}".strip() if label else str(name) or "(1)", part))
     if not columns:
         raise PanelError("compare() needs at least one fit.")
     return columns
+
+
+def _parts(fit: Any) -> list[tuple[str, Any]]:
+    """Return a fit's horizons and quantiles with their labels, or the fit itself with none."""
+    if hasattr(fit, "horizons"):
+        return [
+            (f"h = {horizon}, {label}".removesuffix(", "), part)
+            for horizon in fit.horizons
+            for label, part in _parts(fit[horizon])
+        ]
+    if hasattr(fit, "quantiles"):
+        return [(f"τ = {tau:g}", fit[tau]) for tau in fit.quantiles]
+    return [("", fit)]
 
 
 def _coefficient_rows(

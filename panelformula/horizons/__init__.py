@@ -1,0 +1,1 @@
+"""Local projections: another family's regression, repeated at each horizon."""

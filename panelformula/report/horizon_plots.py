@@ -1,0 +1,73 @@
+"""The plot of local projections. `panelformula.plot` exports it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from panelformula.errors import PanelError
+from panelformula.numerics.arguments import check_choice
+from panelformula.report import axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Each band's columns in the table of responses, and its opacity.
+_BANDS = {"pointwise": ("conf", 0.22), "simultaneous": ("band", 0.12)}
+
+
+def impulse_response(
+    results: Any,
+    term: str | None = None,
+    *,
+    bands: str | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the response to the shock against the horizon, with a line for each quantile.
+
+    Parameters
+    ----------
+    results
+        A fit with ``horizons(H)``.
+    term : str, optional
+        The coefficient to trace; by default the shock.
+    bands : {"both", "pointwise", "simultaneous", "none"}, optional
+        The default is both, or the pointwise intervals alone at several quantiles.
+    alpha : float
+        The bands' level is 1 − ``alpha``.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> import panelformula as pfm
+    >>> model = pfm.panel("inv ~ value | fe(entity) | horizons(2)", pfm.datasets.load("grunfeld"))
+    >>> pfm.plot.impulse_response(model.fit()).get_xlabel()
+    'periods after the shock to value'
+    """
+    if isinstance(results, type) or not hasattr(results, "impulse_response"):
+        hint = " Call .fit() first." if hasattr(results, "fit") else ""
+        raise PanelError(
+            f"This plot needs a fit with | horizons(H); it got {type(results).__name__}.{hint}"
+        )
+    table = results.impulse_response(term, alpha)
+    paths = {tau: table.loc[tau] if table.index.nlevels > 1 else table for tau in results._paths}
+    if bands is None:
+        bands = "both" if len(paths) == 1 else "pointwise"
+    check_choice("bands", bands, ("both", *_BANDS, "none"))
+    ax, lines, shades = axes.prepare(ax), {}, {}
+    for tau, path in paths.items():
+        (line,) = ax.plot(path.index, path["estimate"], "o-", markersize=4)
+        lines["estimate" if tau is None else f"τ = {tau:g}"] = line
+        for name, (prefix, opacity) in _BANDS.items():
+            if bands in (name, "both"):
+                limits, colour = (path[f"{prefix}_low"], path[f"{prefix}_high"]), line.get_color()
+                shade = ax.fill_between(path.index, *limits, color=colour, alpha=opacity, lw=0)
+                shades.setdefault(f"{100 * (1 - alpha):g}% {name}", shade)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    shock = results._term_names().shown[results._traced(term)]
+    ax.set_xlabel(axes.plain(f"periods after the shock to {shock}"))
+    wording = {"level": "{}", "change": "change in {}", "sum": "sum of {}"}[results.model._form]
+    ax.set_ylabel(axes.plain(wording.format(results.model.endog_names)))
+    axes.legend(ax, (lines | shades).values(), lines | shades)
+    return ax
