@@ -11,11 +11,11 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
-from panelformula.inference.iterated import has_unit_coefficients
+from panelformula.inference.jackknife import count_unit_coefficients
 from panelformula.numerics.arrays import Floats
 
-#: The jackknife needs halves that are this many times as long as the horizon.
-_HALF_OVER_HORIZON = 3
+#: The jackknife needs series this many times as long as the horizon, and as a unit's coefficients.
+_LENGTH_OVER_HORIZON, _LENGTH_OVER_COEFFICIENTS = 6, 3
 _FEWEST_IN_TAIL = 5
 _ROUNDING = 1e-12
 _ROUNDS = 30
@@ -24,16 +24,23 @@ _ROUNDS = 30
 def horizon_notes(estimate: Estimate, horizon: int, is_corrected: bool) -> tuple[Note, ...]:
     """Say where a horizon is too long, or a quantile too extreme, for the length of the series."""
     length, notes = float(np.median(estimate.panel.unit_counts)), []
-    if has_unit_coefficients(estimate) and horizon > 0 and not is_corrected:
+    own = count_unit_coefficients(estimate)
+    if own and horizon and not is_corrected:
         text = (
             "The errors hold later shocks, so the units' own coefficients bias the response by "
             "about the horizon over T. These intervals ignore that; see bias_corrected()."
         )
         notes.append(Note(text))
-    if is_corrected and has_unit_coefficients(estimate) and length < 2 * _HALF_OVER_HORIZON * horizon:
+    if own and is_corrected and length < _LENGTH_OVER_HORIZON * horizon:
         text = (
-            f"A typical unit's halves have {length / 2:.0f} periods, less than three times the "
-            "horizon. The jackknife then leaves some bias, and intervals can cover too rarely."
+            f"A typical unit has {length:.0f} periods, less than six times the horizon. The "
+            "jackknife then leaves some bias, and intervals can cover too rarely."
+        )
+        notes.append(Note(text, InferenceWarning))
+    if is_corrected and length < _LENGTH_OVER_COEFFICIENTS * own:
+        text = (
+            f"A typical unit fits {own} coefficient(s) of its own to {length:.0f} periods, too few "
+            "for the jackknife to remove the bias. Use fewer lags, common slopes or fewer averages."
         )
         notes.append(Note(text, InferenceWarning))
     if estimate.tau is not None:
@@ -52,10 +59,12 @@ def require_shock(shock: Sequence[str], given: PanelData, estimate: Estimate) ->
     columns = [given.x[given.names.index(name)] for name in shock]
     # Units that come and go keep the averages from absorbing such a shock exactly.
     is_averaged = estimate.shocks == "cce" and all(_is_one_series(x, given) for x in columns)
-    if any(name in estimate.names for name in shock) and not is_averaged:
+    is_common = all(_is_absorbed(x, given, Effects(time=True)) for x in columns)
+    is_lost = not any(name in estimate.names for name in shock)
+    if not (is_lost or is_averaged or (is_common and estimate.n_factors)):
         return
     name, effects = shock[0] if shock else "The shock", Effects.of(estimate.components)
-    is_common = bool(columns) and _is_absorbed(columns[0], given, Effects(time=True))
+    rival = {"none": "time effects", "cce": "averages", "factors": "factors"}[estimate.shocks]
     exposed = f"y ~ {name}:exposure | fe(entity, time)"
     if not columns or _is_absorbed(columns[0], given, Effects(entity=True)):
         cause = "does not change over time in the sample. The shock must be the first term"
@@ -66,9 +75,8 @@ def require_shock(shock: Sequence[str], given: PanelData, estimate: Estimate) ->
         )
     elif is_common:
         cause = (
-            f"is the same for all units, so the {'averages' if is_averaged else 'time effects'} "
-            "absorb it. Use | fe(entity) alone; or compare units by their exposure to it, as in "
-            f"{exposed}"
+            f"is the same for all units, so the {rival} absorb it. Use | fe(entity) alone; or "
+            f"compare units by their exposure to it, as in {exposed}"
         )
     else:
         cause = (

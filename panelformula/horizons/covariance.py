@@ -34,6 +34,35 @@ def with_effective_periods(covariance: Covariance, estimate: Estimate) -> Covari
     )
 
 
+def with_own_coefficients(covariance: Covariance, estimate: Estimate) -> Covariance:
+    """Widen errors clustered by period, for the units' coefficients on averages or factors.
+
+    Those coefficients tie a unit's periods together, so any positive serial covariance within
+    units is added. In least squares they also give each period leverage, for which a jackknife
+    over periods would apply the degrees-of-freedom factor twice.
+    """
+    assert estimate.scores is not None
+    influence = estimate.scores.influence()
+    widening = 1 + _cross_terms(influence, axis=2) / np.maximum(_squares(influence, axis=1), 1e-300)
+    if covariance.df is not None and estimate.tau is None:
+        widening *= estimate.panel.nobs / estimate.df_resid
+    return replace(
+        covariance,
+        matrix=covariance.matrix * np.sqrt(np.outer(widening, widening)),
+        label=f"{covariance.label}, widened for the units' own coefficients",
+    )
+
+
+def _squares(influence: Floats, axis: int) -> Floats:
+    """Sum (K, N, T) terms over the units (1) or the periods (2), and add up the sums' squares."""
+    return (influence.sum(axis=axis) ** 2).sum(axis=1)
+
+
+def _cross_terms(influence: Floats, axis: int) -> Floats:
+    """Return what `_squares` holds beyond the cells' own squares, or zero if that is negative."""
+    return np.maximum(_squares(influence, axis) - (influence**2).sum(axis=(1, 2)), 0)
+
+
 def with_shared_errors(covariance: Covariance, estimate: Estimate, influence: Floats) -> Covariance:
     """Add to a mean group's covariance the error that the units' slopes have in common.
 
@@ -42,7 +71,7 @@ def with_shared_errors(covariance: Covariance, estimate: Estimate, influence: Fl
     """
     by_period, own = influence.sum(axis=1), np.diag(covariance.matrix)
     n_periods = estimate.panel.n_periods
-    shared = np.maximum((by_period**2).sum(axis=1) - (influence**2).sum(axis=(1, 2)), 0)
+    shared = _cross_terms(influence, axis=1)
     if covariance.df is not None:
         shared *= n_periods / (n_periods - 1)
     both = covariance.matrix + by_period @ by_period.T

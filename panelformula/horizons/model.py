@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from panelformula.horizons.cautions import require_shock
 from panelformula.horizons.covariance import places_in
 from panelformula.horizons.one_horizon import at_horizon, jackknifed, single_fits, with_heard
 from panelformula.horizons.results import ProjectionResults
-from panelformula.horizons.terms import FORMS, added_lags, columns_of, response_at, shock_terms
+from panelformula.horizons.terms import FORMS, averages_at, added_lags, columns_of, response_at, shock_terms
 from panelformula.mean.model import CommonCorrelatedEffects
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
 from panelformula.numerics.parallel import listen
@@ -81,18 +81,17 @@ class LocalProjections(PanelModel):
         wanted = _check_horizons(horizons, form, self._lags, source.design.time.nunique())
         super().__init__(source)
         self._added = added_lags(terms, self._panel, form, self._lags)
-        if issubclass(regression, CommonCorrelatedEffects) or options.get("cce"):
-            # The lags among the regressors bring their own averages.
-            options = {"lags": 0, **options}
+        has_averages = issubclass(regression, CommonCorrelatedEffects) or options.get("cce")
         self._models: dict[int, Any] = {}
         for horizon in wanted:
             response = response_at(terms.response, form, horizon)
             own = replace(terms, response=response, regressors=terms.regressors + self._added)
-            design = replace(self._design, terms=own)
+            given = replace(source, design=replace(self._design, terms=own))
+            keywords = averages_at(options, terms, own, form) if has_averages else options
             # The terms as written have given their warnings, which each lead would repeat.
             with listen(), _blaming(horizon):
-                self._models[horizon] = regression(FromFormula(self.formula, design), **options)
-            self._models[horizon]._frame = self._frame
+                model = self._models[horizon] = regression(given, **keywords)
+            model._frame, model._panel = self._frame, replace(model._panel, halves_may_overlap=True)
         if common_sample:
             self._share_sample()
         self.exog_names = list(self._first.exog_names)
@@ -134,24 +133,31 @@ class LocalProjections(PanelModel):
         ----------
         cov_type : str, optional
             Any that the regression takes. The default clusters by period, with the degrees of
-            freedom of the periods that carry each coefficient. A mean group's default adds to
-            the nonparametric covariance the errors that units share in a period.
+            freedom of the periods that carry each coefficient. With averages or factors it also
+            allows for each unit's own coefficients. A mean group's default adds to the
+            nonparametric covariance the errors that units share in a period.
         cluster : str or list of two, optional
-            "time", the default; "entity"; "both"; or a column. "bootstrap" and "nonparametric"
-            keep whole units, and so does every covariance of a mean group.
+            "time", "entity", "both" or a column, with the conventional degrees of freedom. Left
+            out, it is "time", except for "bootstrap", "nonparametric" and mean groups.
         small_sample, bandwidth, replications, seed, n_jobs, max_iter
             As for `LeastSquares.fit`.
         """
+        is_default = cov_type is None and cluster is None
         if cluster is None and cov_type in _BY_PERIOD and self._clusters_by_period():
             cluster = "time"
         options = {
-            "small_sample": small_sample, "cluster": cluster, "bandwidth": bandwidth,
-            "replications": replications, "seed": seed, "n_jobs": n_jobs, "max_iter": max_iter,
+            "cov_type": cov_type, "small_sample": small_sample, "cluster": cluster,
+            "bandwidth": bandwidth, "replications": replications, "seed": seed, "n_jobs": n_jobs,
+            "max_iter": max_iter,
         }  # fmt: skip
-        fits = {horizon: self._fit_one(horizon, cov_type, options) for horizon in self._models}
+        fits = {horizon: self._fit_one(horizon, options, is_default) for horizon in self._models}
         results = ProjectionResults(self, fits)
         announce(results._notes())
         return results
+
+    def backtest(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse: a backtest runs its own regression for each horizon."""
+        raise PanelError("backtest() takes the horizon itself, as h=; remove horizons().")
 
     def _clusters_by_period(self) -> bool:
         """Whether the regression has influence terms for a pooled slope."""
@@ -159,13 +165,13 @@ class LocalProjections(PanelModel):
             return "clustered" in self._first._covariance_types()[0]
         return not self._first._mean_group
 
-    def _fit_one(self, horizon: int, cov_type: str | None, options: Mapping[str, Any]) -> Any:
+    def _fit_one(self, horizon: int, options: Mapping[str, Any], is_default: bool) -> Any:
         model = self._models[horizon]
         with listen() as heard, _blaming(horizon):
-            plain = model.fit(cov_type, **options)
+            plain = model.fit(**options)
         shock = columns_of(self._shock[0], model._panel.names)
         require_shock(shock, model._panel, single_fits(plain)[0]._estimate)
-        results = at_horizon(with_heard(plain, heard), horizon)
+        results = at_horizon(with_heard(plain, heard), horizon, is_default)
         if not self._jackknife:
             return results
         with _blaming(horizon, " To do without it, write horizons(H, jackknife=False)."):

@@ -30,6 +30,7 @@ class AtHorizon:
     """What sets a projection apart from the regression that it runs. It comes first among bases."""
 
     horizon: int = field(default=0, kw_only=True)
+    _has_default_covariance: bool = field(default=False, kw_only=True)
     #: In a mean group with the default covariance: each period's part in the error, (T, K).
     _period_terms: Floats | None = field(default=None, kw_only=True)
 
@@ -104,16 +105,16 @@ def single_fits(results: Any) -> list[Any]:
     return results._fits if isinstance(results, MultiQuantileResults) else [results]
 
 
-def at_horizon(results: Any, horizon: int) -> Any:
+def at_horizon(results: Any, horizon: int, is_default: bool) -> Any:
     """Turn a regression's results into those of a horizon, with its covariance and cautions."""
-    fields = fields_of(results) | {"horizon": horizon}
+    fields = fields_of(results) | {"horizon": horizon, "_has_default_covariance": is_default}
     if isinstance(results, MultiQuantileResults):
-        parts = {tau: at_horizon(results[tau], horizon) for tau in results}
+        parts = {tau: at_horizon(results[tau], horizon, is_default) for tau in results}
         before, after = (np.concatenate([p[tau].bse for tau in parts]) for p in (results, parts))
         widening = np.divide(after, before, out=np.ones_like(after), where=before > 0)
         fields |= {"_parts": parts, "_matrix": results._matrix * np.outer(widening, widening)}
     else:
-        fields |= _with_default_covariance(results)
+        fields |= _with_default_covariance(results) if is_default else {}
         estimate, plain = results._estimate, results._original
         # A root above one means nothing here: the regression does not step the process forward.
         needless = explosive_notes(estimate, plain)
@@ -128,7 +129,7 @@ def jackknifed(results: Any) -> Any:
     """Return one horizon's results after the jackknife, and raise no warning."""
     with listen() as heard:
         corrected = super(AtHorizon, results).bias_corrected("jackknife")  # type: ignore[misc]
-    return at_horizon(with_heard(corrected, heard), results.horizon)
+    return at_horizon(with_heard(corrected, heard), results.horizon, results._has_default_covariance)
 
 
 def with_heard(results: Any, heard: Sequence[str]) -> Any:
@@ -152,9 +153,11 @@ def _with_default_covariance(results: Any) -> dict[str, Any]:
     """Return the fields that change if the user has named no covariance."""
     estimate, covariance = results._estimate, results._covariance
     options = covariance.options
-    if options.is_default and options.cluster == "time":
+    if options.cluster == "time":
+        if estimate.shocks != "none":
+            covariance = default.with_own_coefficients(covariance, estimate)
         return {"_covariance": default.with_effective_periods(covariance, estimate)}
-    if not (options.is_default and estimate.mean_group):
+    if not estimate.mean_group:
         return {}
     if results.correction is None:
         influence = default.mean_group_influence(estimate)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from panelformula.data.lag_polynomial import Basis, LagPolynomial
 from panelformula.data.panel import PanelData
+from panelformula.formula.averaged import check_names
 from panelformula.formula.term_names import comparable
 from panelformula.formula.terms import Expression, Terms
 
@@ -48,11 +49,11 @@ def columns_of(product: Product, names: Iterable[str]) -> list[str]:
 
 
 def added_lags(terms: Terms, panel: PanelData, form: str, lags: int) -> tuple[Product, ...]:
-    """Return lags 1 to ``lags`` of the shock and the response, less those that ``terms`` span.
+    """Return lags 1 to ``lags`` of the shock, its instruments and the response.
 
-    ``panel`` holds the terms as the user wrote them.
+    Those that the terms span already are left out. ``panel`` holds the terms as they are written.
     """
-    written = {_key(product) for product in terms.regressors}
+    written = {_key(product) for product in (*terms.regressors, *terms.instruments)}
     span, added = Basis(), []
     for term in panel.terms:
         span.add(term.polynomial.varying().weights)
@@ -61,6 +62,33 @@ def added_lags(terms: Terms, panel: PanelData, form: str, lags: int) -> tuple[Pr
         if _key(product) not in written and (any(is_new) or not polynomials):
             added.append(product)
     return tuple(added)
+
+
+def averages_at(
+    options: Mapping[str, Any], written: Terms, terms: Terms, form: str
+) -> dict[str, Any]:
+    """Return the options of ``cce()`` for one horizon, whose ``terms`` extend the ``written`` ones.
+
+    The added lags bring their own averages, so by default there are no others. In a list of
+    averages, the response stands for the horizon's, and a variable brings its added lags.
+    """
+    lags = 0 if options.get("lags") is None else options["lags"]
+    if options.get("averages") is None:
+        return {**options, "lags": lags}
+    names, response = list(check_names("averages", options["averages"])), written.response.name
+    listed = {comparable(name) for name in names}
+    if comparable(response) in listed and form == "change":
+        listed.add(comparable(f"diff({response})"))
+    added = [
+        part.name
+        for part, *others in terms.regressors[len(written.regressors) :]
+        if not others and comparable(part.name[len("lag(") :].rpartition(",")[0]) in listed
+        if comparable(part.name) not in listed
+    ]
+    names = [terms.response.name if comparable(n) == comparable(response) else n for n in names]
+    counts = list(lags) if isinstance(lags, list | tuple) else [lags]
+    counts += counts[-1:] * (len(names) - len(counts)) + [0] * len(added)
+    return {**options, "averages": (*names, *added), "lags": tuple(counts)}
 
 
 def _candidates(
@@ -72,10 +100,12 @@ def _candidates(
     if form == "change":
         response, own = _wrapped("diff({0})", response), own.differenced()
     polynomials = {term.name: term.polynomial for term in panel.terms}
+    instruments = terms.instruments if shock in terms.endogenous else ()
     # In x:z only x is lagged: the part of x that its past predicts is also multiplied by today's z.
     sources = [
         (shock, shock, [polynomials[name] for name in columns_of(shock, polynomials)]),
         *((product, shock, []) for product in interactions),
+        *((z, z, [polynomials[name] for name in columns_of(z, polynomials)]) for z in instruments),
         ((response,), (response,), [own]),
     ]
     for product, moved, columns in sources:
