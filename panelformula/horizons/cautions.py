@@ -109,7 +109,9 @@ def merged(notes: Mapping[int, Sequence[Note]]) -> tuple[Note, ...]:
     """List each note once, with its horizons. Of those that differ in a count, the last stands."""
     alike: dict[tuple[str, int], dict[int, Note]] = {}
     for horizon, own in notes.items():
-        keys = [re.sub(r"(?<![\w.])(?<!τ = )\d[\d.]*", "", note.text) for note in dict.fromkeys(own)]
+        keys = [
+            re.sub(r"(?<![\w.])(?<!τ = )\d[\d.]*", "", note.text) for note in dict.fromkeys(own)
+        ]
         for place, note in enumerate(dict.fromkeys(own)):
             alike.setdefault((keys[place], keys[:place].count(keys[place])), {})[horizon] = note
     listed = []

@@ -16,7 +16,14 @@ from panelformula.horizons.cautions import require_shock
 from panelformula.horizons.covariance import places_in
 from panelformula.horizons.one_horizon import at_horizon, jackknifed, single_fits, with_heard
 from panelformula.horizons.results import ProjectionResults
-from panelformula.horizons.terms import FORMS, averages_at, added_lags, columns_of, response_at, shock_terms
+from panelformula.horizons.terms import (
+    FORMS,
+    averages_at,
+    added_lags,
+    columns_of,
+    response_at,
+    shock_terms,
+)
 from panelformula.mean.model import CommonCorrelatedEffects
 from panelformula.numerics.arguments import check_choice, check_flag, check_integer
 from panelformula.numerics.parallel import listen

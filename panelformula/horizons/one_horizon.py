@@ -129,7 +129,9 @@ def jackknifed(results: Any) -> Any:
     """Return one horizon's results after the jackknife, and raise no warning."""
     with listen() as heard:
         corrected = super(AtHorizon, results).bias_corrected("jackknife")  # type: ignore[misc]
-    return at_horizon(with_heard(corrected, heard), results.horizon, results._has_default_covariance)
+    return at_horizon(
+        with_heard(corrected, heard), results.horizon, results._has_default_covariance
+    )
 
 
 def with_heard(results: Any, heard: Sequence[str]) -> Any:
@@ -162,7 +164,9 @@ def _with_default_covariance(results: Any) -> dict[str, Any]:
     if results.correction is None:
         influence = default.mean_group_influence(estimate)
     else:
-        influence = default.jackknifed_influence(results._original, results._estimator, options.seed)
+        influence = default.jackknifed_influence(
+            results._original, results._estimator, options.seed
+        )
     return {
         "_covariance": default.with_shared_errors(covariance, estimate, influence),
         "_period_terms": influence.sum(axis=1).T,
