@@ -15,7 +15,7 @@ TOLERANCE = 5e-4
 
 
 def _figures(model, horizons, scale, plain, errors, corrected):
-    """Compare a figure's paths. Its errors are clustered by country, with no small-sample factor."""
+    """Compare a figure's paths. Its errors cluster by country, with no small-sample factor."""
     results = model.fit(cluster="entity", small_sample=False)
     before, after = (
         scale * fit.impulse_response().loc[horizons] for fit in (results.uncorrected, results)

@@ -18,8 +18,8 @@ from panelformula.horizons.one_horizon import at_horizon, jackknifed, single_fit
 from panelformula.horizons.results import ProjectionResults
 from panelformula.horizons.terms import (
     FORMS,
-    averages_at,
     added_lags,
+    averages_at,
     columns_of,
     response_at,
     shock_terms,

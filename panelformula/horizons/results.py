@@ -62,7 +62,7 @@ class ProjectionResults(Stored, CalibrationCheck):
 
     def __getitem__(self, horizon: Any) -> Any:
         if isinstance(horizon, Real) and horizon in self._parts:
-            return self._parts[horizon]
+            return self._parts[int(float(horizon))]
         hint = " For a quantile, write results[h][τ]." * (len(self._paths) > 1)
         raise KeyError(
             f"{horizon!r} was not fitted; the horizons are {listing(self.horizons)}.{hint}"

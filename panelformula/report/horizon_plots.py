@@ -54,7 +54,8 @@ def impulse_response(
     if bands is None:
         bands = "both" if len(paths) == 1 else "pointwise"
     check_choice("bands", bands, ("both", *_BANDS, "none"))
-    ax, lines, shades = axes.prepare(ax), {}, {}
+    ax, lines = axes.prepare(ax), {}
+    shades: dict[str, Any] = {}
     for tau, path in paths.items():
         (line,) = ax.plot(path.index, path["estimate"], "o-", markersize=4)
         lines["estimate" if tau is None else f"τ = {tau:g}"] = line
