@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -161,10 +161,6 @@ class LocalProjections(PanelModel):
         results = ProjectionResults(self, fits)
         announce(results._notes())
         return results
-
-    def backtest(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Refuse: a backtest runs its own regression for each horizon."""
-        raise PanelError("backtest() takes the horizon itself, as h=; remove horizons().")
 
     def _clusters_by_period(self) -> bool:
         """Whether the regression has influence terms for a pooled slope."""

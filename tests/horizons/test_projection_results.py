@@ -77,7 +77,7 @@ def test_methods_that_take_the_regression_for_the_process_refuse(results, quanti
         "pretest": plain.pretest,
         "one of 'jackknife'": lambda: plain.bias_corrected("iterated"),
         "corrected already": results.bias_corrected,
-        "remove horizons": results.model.backtest,
+        "not for LocalProjections": results.model.backtest,
     }
     for message, call in calls.items():
         with pytest.raises(pfm.PanelError, match=message):
