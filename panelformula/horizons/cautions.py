@@ -11,6 +11,7 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
+from panelformula.horizons.covariance import pooled_slopes
 from panelformula.inference.jackknife import count_unit_coefficients
 from panelformula.numerics.arrays import Floats
 
@@ -24,7 +25,7 @@ _ROUNDS = 30
 def horizon_notes(estimate: Estimate, horizon: int, is_corrected: bool) -> tuple[Note, ...]:
     """Say where a horizon is too long, or a quantile too extreme, for the length of the series."""
     length, notes = float(np.median(estimate.panel.unit_counts)), []
-    own = count_unit_coefficients(estimate)
+    own = count_unit_coefficients(estimate) - int(pooled_slopes(estimate).sum())
     if own and horizon and not is_corrected:
         text = (
             "The errors hold later shocks, so the units' own coefficients bias the response by "

@@ -14,7 +14,7 @@ from panelformula.estimators.screening import centre
 from panelformula.inference.covariance import Covariance
 from panelformula.inference.jackknife import halves, refit_half, weighted_fits
 from panelformula.inference.leverage import measure_support
-from panelformula.numerics.arrays import Floats, invert_gram, unit_cross_products
+from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram, unit_cross_products
 from panelformula.quantile.scores import densities, is_not_interpolated
 
 
@@ -95,7 +95,8 @@ def mean_group_influence(estimate: Estimate) -> Floats:
     if estimate.tau is not None:
         errors = (estimate.tau - (errors < 0)) * is_not_interpolated(errors, panel.mask)
     # A unit's own coefficients shrink its residuals, and much so in a short series.
-    spent = count_own(panel, Effects.of(estimate.components), _factors(estimate)) + len(panel.terms)
+    spent = count_own(panel, Effects.of(estimate.components), _factors(estimate))
+    spent = spent + int(np.sum(~pooled_slopes(estimate)))
     widening = np.sqrt(panel.unit_counts / np.maximum(panel.unit_counts - spent, 1))
     return _slope_weights(estimate) * errors * widening[:, None]
 
@@ -122,9 +123,25 @@ def _slope_weights(estimate: Estimate) -> Floats:
         density = densities(estimate.resid, panel.mask, estimate.tau, by_unit=True)
     weights, effects = panel.weighted(density * 1.0), Effects.of(estimate.components)
     net = effects.remove(panel.x, panel, _factors(estimate), weights=weights).resid
-    x, back = centre(panel, net, by_unit=True)
+    is_pooled = pooled_slopes(estimate)
+    own, shared = net[~is_pooled], net[is_pooled]
+    x, back = centre(panel.keep_terms(~is_pooled), own, by_unit=True)
     bread = back @ invert_gram(unit_cross_products(x * weights, x))
-    return np.einsum("nkl,lnt->knt", bread * panel.unit_shares[:, None, None], panel.weighted(x))
+    by_unit, total = np.einsum("nkl,lnt->knt", bread, panel.weighted(x)), np.empty(net.shape)
+    total[~is_pooled] = by_unit * panel.unit_shares[:, None]
+    if is_pooled.any():
+        # Pooled slopes come from what the other regressors leave, and move those in turn.
+        overlap = np.einsum("knt,pnt->nkp", by_unit, shared)
+        rest = shared - np.einsum("nkp,knt->pnt", overlap, own)
+        inverse = invert_gram(cross_products(rest * weights, rest))
+        total[is_pooled] = np.tensordot(inverse, rest * weights, axes=1)
+        total[~is_pooled] -= np.tensordot(panel.unit_mean(overlap), total[is_pooled], axes=1)
+    return total
+
+
+def pooled_slopes(estimate: Estimate) -> Booleans:
+    """Flag the slopes that ``mean_group(pool=)`` makes the same for all units."""
+    return getattr(estimate, "is_pooled", np.zeros(len(estimate.params), dtype=bool))
 
 
 def _factors(estimate: Estimate) -> Floats | None:

@@ -83,6 +83,11 @@ class LocalProjections(PanelModel):
         self._form, self._lags = check_choice("form", form, FORMS), check_integer("lags", lags)
         self._jackknife = check_flag("jackknife", jackknife)
         self._common_sample = check_flag("common_sample", common_sample)
+        if options.get("augmented"):
+            raise PanelError(
+                "mean_group(augmented=True) starts from least squares in differences, which the "
+                "overlapping errors of horizons() make inconsistent. Use | cce() | mean_group()."
+            )
         terms = source.design.terms
         self._shock = tuple(shock_terms(terms))
         wanted = _check_horizons(horizons, form, self._lags, source.design.time.nunique())
@@ -97,7 +102,7 @@ class LocalProjections(PanelModel):
             keywords = averages_at(options, terms, own, form) if has_averages else options
             # The terms as written have given their warnings, which each lead would repeat.
             with listen(), _blaming(horizon):
-                model = self._models[horizon] = regression(given, **keywords)
+                model = self._models[horizon] = regression(given, **keywords)._on_grid("horizons()")
             model._frame, model._panel = self._frame, replace(model._panel, halves_may_overlap=True)
         if common_sample:
             self._share_sample()
