@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,15 +12,21 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
+from panelformula.formula.clauses import parse_formula
 from panelformula.horizons.covariance import pooled_slopes
 from panelformula.inference.jackknife import count_unit_coefficients
 from panelformula.numerics.arrays import Floats
+from panelformula.results.advice import Diagnosis
 
 #: The jackknife needs series this many times as long as the horizon, and as a unit's coefficients.
 _LENGTH_OVER_HORIZON, _LENGTH_OVER_COEFFICIENTS = 6, 3
 _FEWEST_IN_TAIL = 5
 _ROUNDING = 1e-12
 _ROUNDS = 30
+_COMMON_SHOCK = (
+    "Time effects, averages or factors would absorb a shock that is common to all units. Errors "
+    "clustered by period allow for the other common shocks, if those do not move with it."
+)
 
 
 def horizon_notes(estimate: Estimate, horizon: int, is_corrected: bool) -> tuple[Note, ...]:
@@ -85,6 +92,23 @@ def require_shock(shock: Sequence[str], given: PanelData, estimate: Estimate) ->
             f"which it does not vary; or compare units by their exposure to it, as in {exposed}"
         )
     raise EstimationError(f"There is no response to trace: {name} {cause}.")
+
+
+def for_projections(diagnosis: Diagnosis, panel: PanelData) -> Diagnosis:
+    """Add ``horizons()`` to the formulas that are advised, and drop those that lose the shock."""
+    clause = parse_formula(diagnosis.formula).clauses["horizons"].span.text
+    is_common = _is_absorbed(panel.without_intercept().x[0], panel, Effects(time=True))
+    suggestions, notes = {}, diagnosis.notes
+    for formula, reason in diagnosis.suggestions.items():
+        clauses = parse_formula(formula).clauses
+        has_time = "fe" in clauses and "time" in clauses["fe"].arguments["effects"]
+        if is_common and (has_time or clauses.keys() & {"cce", "factors"}):
+            notes += (_COMMON_SHOCK,)
+        elif clauses.keys() <= {"fe", "cce", "factors", "mean_group", "quantile"}:
+            suggestions[f"{formula} | {clause}"] = reason
+        else:
+            suggestions[formula] = reason
+    return replace(diagnosis, suggestions=suggestions, notes=tuple(dict.fromkeys(notes)))
 
 
 def _is_absorbed(x: Floats, panel: PanelData, effects: Effects) -> bool:

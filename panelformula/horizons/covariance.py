@@ -14,7 +14,15 @@ from panelformula.estimators.screening import centre
 from panelformula.inference.covariance import Covariance
 from panelformula.inference.jackknife import halves, refit_half, weighted_fits
 from panelformula.inference.leverage import measure_support
-from panelformula.numerics.arrays import Booleans, Floats, cross_products, invert_gram, unit_cross_products
+from panelformula.mean.instruments.two_stage import InstrumentedEstimate
+from panelformula.numerics.arrays import (
+    Booleans,
+    Floats,
+    cross_products,
+    invert_gram,
+    unit_cross_products,
+)
+from panelformula.numerics.unit_regressions import regress_units
 from panelformula.quantile.scores import densities, is_not_interpolated
 
 
@@ -117,12 +125,20 @@ def places_in(whole: PanelData, part: PanelData) -> tuple[Floats, Floats]:
 
 
 def _slope_weights(estimate: Estimate) -> Floats:
-    """Return ω_i (X̃_i'X̃_i)⁻¹x̃_it; at a quantile, the cells in X̃_i'X̃_i count by their density."""
+    """Return ω_i (X̃_i'X̃_i)⁻¹x̃_it, the weight of each cell's error in the mean of the slopes.
+
+    At a quantile, the cells in X̃_i'X̃_i count by their density. With instruments, x̃ is the fit of
+    the unit's own first stage.
+    """
     panel, density = estimate.panel, estimate.panel.mask
     if estimate.tau is not None:
         density = densities(estimate.resid, panel.mask, estimate.tau, by_unit=True)
     weights, effects = panel.weighted(density * 1.0), Effects.of(estimate.components)
     net = effects.remove(panel.x, panel, _factors(estimate), weights=weights).resid
+    if isinstance(estimate, InstrumentedEstimate):
+        equation = estimate.equation
+        z = panel.scaled(centre(equation.instruments, equation.z, by_unit=True)[0])
+        net = equation.x - panel.scaled(regress_units(panel.scaled(equation.x), z).resid, -1)
     is_pooled = pooled_slopes(estimate)
     own, shared = net[~is_pooled], net[is_pooled]
     x, back = centre(panel.keep_terms(~is_pooled), own, by_unit=True)

@@ -12,8 +12,9 @@ from panelformula import errors
 from panelformula.errors import PanelError
 from panelformula.estimators.estimate import Note
 from panelformula.horizons import covariance as default
-from panelformula.horizons.cautions import horizon_notes
+from panelformula.horizons.cautions import for_projections, horizon_notes
 from panelformula.inference.iterated import explosive_notes
+from panelformula.mean.instruments.results import InstrumentedResults
 from panelformula.mean.results import LeastSquaresResults
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
@@ -54,7 +55,7 @@ class AtHorizon:
                 f"The errors at horizon {self.horizon} overlap, so they are serially correlated "
                 "even in a correct model. Call diagnose() at horizon 0."
             )
-        return super().diagnose(alpha)  # type: ignore[misc]
+        return for_projections(super().diagnose(alpha), single_fits(self)[0].model._panel)  # type: ignore[misc]
 
     def long_run(self, method: str | None = None) -> NoReturn:
         """Refuse: a projection's coefficients are responses already."""
@@ -84,6 +85,11 @@ class MeanHorizon(AtHorizon, LeastSquaresResults):  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class InstrumentedHorizon(AtHorizon, InstrumentedResults):  # type: ignore[misc]
+    """One horizon of a projection with instruments."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class QuantileHorizon(AtHorizon, QuantileResults):
     """One horizon of a projection at one quantile."""
 
@@ -95,6 +101,7 @@ class MultiQuantileHorizon(AtHorizon, MultiQuantileResults):
 
 _KINDS: dict[type, type] = {
     LeastSquaresResults: MeanHorizon,
+    InstrumentedResults: InstrumentedHorizon,
     QuantileResults: QuantileHorizon,
     MultiQuantileResults: MultiQuantileHorizon,
 }

@@ -12,7 +12,7 @@ import pandas as pd
 
 from panelformula.calibration.check import CalibrationCheck
 from panelformula.data.columns import as_frame
-from panelformula.errors import InferenceWarning, PanelError
+from panelformula.errors import DataWarning, InferenceWarning, PanelError
 from panelformula.estimators.estimate import Note
 from panelformula.formula.term_names import TermNames
 from panelformula.horizons.bands import correlation_across, pointwise_alpha
@@ -238,14 +238,20 @@ class ProjectionResults(Stored, CalibrationCheck):
                 for horizon, part in self._parts.items()
             }
         )
-        options = self._first._covariance.options
-        if not (options.is_default and options.cov_type == "bootstrap"):
-            return notes
-        text = (
-            "This fit has only the bootstrap of units, which ignores shocks that they share. "
-            "Without penalty= and noncrossing=, the errors are clustered by period."
-        )
-        return (*notes, Note(text, InferenceWarning))
+        options, endogenous = self._first._covariance.options, self.model._design.terms.endogenous
+        if options.is_default and options.cov_type == "bootstrap":
+            text = (
+                "This fit has only the bootstrap of units, which ignores shocks that they share. "
+                "Without penalty= and noncrossing=, the errors are clustered by period."
+            )
+            notes += (Note(text, InferenceWarning),)
+        if endogenous and not set(endogenous) & set(self.model._shock):
+            text = (
+                f"The shock is the first term, {self._traced(None)}, which has no instrument. To "
+                "trace an instrumented shock, write it first: y ~ [d ~ z] + controls."
+            )
+            notes += (Note(text, DataWarning),)
+        return notes
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the responses as a table that prints, renders in Jupyter and exports to LaTeX."""

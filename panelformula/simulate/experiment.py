@@ -227,16 +227,15 @@ def _rows(
             "statistic must return results, a test, a number or a dict of these, not "
             f"{type(value).__name__}."
         )
-    single = getattr(value, "quantile", None)
-    return [
-        {
-            "name": within(
-                f"{row['quantile']}: {row['term']}" if "quantile" in row else row["term"]
-            ),
-            "truth": truth.get(
-                comparable(f"{row.get('quantile', single)}: {row['term']}"), true(row["term"])
-            ),
-            **{key: row[key] for key in _VALUES if key in row},
-        }
-        for row in value.tidy(alpha).to_dict("records")
-    ]
+    single, records = getattr(value, "quantile", None), []
+    for row in value.tidy(alpha).to_dict("records"):
+        name = f"{row['quantile']}: {row['term']}" if "quantile" in row else row["term"]
+        exact = comparable(f"{row.get('quantile', single)}: {row['term']}")
+        known = truth.get(exact, true(row["term"]))
+        if (horizon := row.get("horizon", getattr(value, "horizon", None))) is not None:
+            # A design's slopes are not its responses, so only a truth for this horizon counts.
+            name = f"h = {horizon}: {name}"
+            known = true(name)
+        measured = {key: row[key] for key in _VALUES if key in row}
+        records.append({"name": within(name), "truth": known, **measured})
+    return records

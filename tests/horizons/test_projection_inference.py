@@ -10,6 +10,7 @@ from scipy import stats
 
 import panelformula as pfm
 from panelformula.horizons.bands import correlation_across, pointwise_alpha
+from panelformula.horizons.covariance import _slope_weights
 
 PLAIN = "lags=0, jackknife=False"
 
@@ -68,6 +69,20 @@ def test_a_mean_group_adds_the_error_that_its_units_share():
     spread = model.fit("nonparametric")[0].bse["x"] ** 2
     assert shared > 5 * spread
     assert_allclose(results.bse["x"] ** 2, spread + shared)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "x + z | entity | mean_group()",
+        'x + z | entity | mean_group(pool="z")',
+        "[x ~ z] + common | entity | mean_group()",
+    ],
+)
+def test_the_weights_of_a_mean_group_reproduce_its_slopes(ragged, formula):
+    model = pfm.panel(f"y ~ {formula} | horizons([1], {PLAIN})", ragged, weights="size")
+    estimate = model.fit()[1]._estimate
+    assert_allclose(np.tensordot(_slope_weights(estimate), estimate.panel.y), estimate.params)
 
 
 def test_averages_widen_the_default_errors(ragged):

@@ -66,6 +66,24 @@ def test_the_last_date_gives_forecasts(results, ragged):
     assert_allclose(predicted.dropna(), expected.dropna())
 
 
+def test_the_advice_of_diagnose_is_a_projection_that_keeps_its_shock(ragged):
+    def diagnosis(shock):
+        return pfm.panel(f"y ~ {shock} | entity | horizons(0, lags=1)", ragged).fit().diagnose()
+
+    assert diagnosis("x").recommendation.endswith("| horizons(0, lags=1)")
+    common = diagnosis("common")
+    assert common.findings["cross dependence"] == "found"
+    assert not any("cce" in formula or "factors" in formula for formula in common.suggestions)
+
+
+def test_an_experiment_keeps_the_horizons_apart():
+    def statistic(data):
+        return pfm.panel("y ~ x | horizons(1, lags=0, jackknife=False)", data).fit()
+
+    table = pfm.monte_carlo(pfm.simulate.factor_panel, statistic, 2, n_jobs=1).table
+    assert table.loc[["h = 0: x", "h = 1: x"], "draws"].tolist() == [2, 2]
+
+
 def test_methods_that_take_the_regression_for_the_process_refuse(results, quantiles):
     plain = results.uncorrected[2]
     calls = {

@@ -71,6 +71,16 @@ def test_each_clause_gives_the_regression_typed_by_hand(ragged, clauses):
     assert results.impulse_response().notna().all(axis=None)
 
 
+@pytest.mark.parametrize("clauses", ["fe(entity, time)", "cce(lags=0)"])
+def test_an_instrumented_shock_gets_the_lags_of_its_instrument(ragged, clauses):
+    results = fit(f"y ~ [x ~ z] | {clauses} | horizons([2], lags=1)", ragged)
+    typed = fit(f"lead(y, 2) ~ [x ~ z] + lag(x) + lag(z) + lag(y) | {clauses}", ragged)
+    assert_allclose(results.uncorrected[2].params, typed.params)
+    assert_allclose(results[2].first_stage.params, typed.first_stage.params)
+    with pytest.warns(pfm.DataWarning, match="write it first"):
+        fit("y ~ size | entity | x ~ z | horizons(0)", ragged)
+
+
 def test_with_many_averages_the_halves_overlap():
     data = pfm.simulate.factor_panel(12, 28).reset_index()
     results = fit("y ~ x | cce() | horizons([2])", data)
@@ -147,6 +157,8 @@ def test_a_common_sample_has_the_rows_of_every_horizon(ragged):
         ("common:region | fe(entity, region^time)", "absorbed by the effects"),
         ("exposure + x | fe(entity)", "does not change over time"),
         ("1 | fe(entity)", "Write the shock first"),
+        ("[x ~ z] | factors(1)", "No estimator combines horizons"),
+        ("x | mean_group(augmented=True)", "overlapping errors"),
         ("x | nonstationary()", "No estimator combines horizons"),
         ("x + I(1 * (time > 30)) | fe(entity)", "At horizon 0.*jackknife=False"),
     ],
