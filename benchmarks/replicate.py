@@ -29,6 +29,7 @@ FAMILIES = {
     "portfolio": "Portfolio policies",
     "treatment": "Treatment effects",
     "forecasts": "Forecasts",
+    "horizons": "Local projections",
 }
 #: The tables that the page opens with.
 LEADING = ("static_intervals", "dynamic_intervals", "calibrated_tests")

@@ -41,7 +41,7 @@ def panel(
         ``diff`` along the time axis. They are Python code and can call your own functions, so
         use only formulas that you trust. The clauses are ``fe()``, ``factors()``, ``cce()``,
         ``mean_group()``, ``pooled_mean_group()``, ``quantile()``, ``nonstationary()``,
-        ``long_memory()``, ``portfolio()`` and ``treatment()``.
+        ``long_memory()``, ``portfolio()``, ``treatment()`` and ``horizons()``.
     data : DataFrame or path
         A pandas or polars frame, or a file for `read_data`, with one row for each entity and
         period, in any order. It is never changed.

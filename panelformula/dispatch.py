@@ -16,6 +16,7 @@ from panelformula.formula.design import Design
 from panelformula.formula.effect_terms import Effect, with_roles
 from panelformula.formula.selection import Selection
 from panelformula.formula.source import Span
+from panelformula.horizons.model import LocalProjections
 from panelformula.long_memory.model import LongMemory
 from panelformula.mean.factor_model import InteractiveEffects
 from panelformula.mean.instruments.factor_model import DefactoredInstruments
@@ -47,16 +48,22 @@ class Route:
 
 _PLAIN_EFFECTS = ("entity", "time", "trend")
 _ALL = ("subset", "weights", "groups")
+#: The clauses that every mean and quantile regression takes.
+_BESIDE = ("fe", "mean_group", "horizons")
 _ONE_PROXY = "factors() and cce() are rival ways to remove the same shocks"
 _FOR_THE_MEAN = "they serve a mean regression with effects, and either averages or factors"
 
 #: The first route whose clauses are all present is taken. Instruments count as a clause.
 ROUTES = (
     Route(
-        DefactoredInstruments, ("instruments", "factors"), ("fe", "mean_group"), _FOR_THE_MEAN, _ALL
+        DefactoredInstruments,
+        ("instruments", "factors"),
+        ("fe", "mean_group"),
+        f"{_FOR_THE_MEAN}. Factors need strictly exogenous instruments, so horizons() takes cce()",
+        _ALL,
     ),
-    Route(InstrumentedAverages, ("instruments", "cce"), ("fe", "mean_group"), _FOR_THE_MEAN, _ALL),
-    Route(TwoStageLeastSquares, ("instruments",), ("fe", "mean_group"), _FOR_THE_MEAN, _ALL),
+    Route(InstrumentedAverages, ("instruments", "cce"), _BESIDE, _FOR_THE_MEAN, _ALL),
+    Route(TwoStageLeastSquares, ("instruments",), _BESIDE, _FOR_THE_MEAN, _ALL),
     Route(
         TreatmentEffects,
         ("treatment",),
@@ -86,11 +93,11 @@ ROUTES = (
         "it is a likelihood for the mean, with unit slopes already, and cce() for common shocks",
         takes=("subset", "weights", "groups"),
     ),
-    Route(FactorQuantile, ("factors", "quantile"), ("fe", "mean_group"), _ONE_PROXY, _ALL),
-    Route(PanelQuantile, ("quantile",), ("fe", "cce", "mean_group"), takes=_ALL),
-    Route(InteractiveEffects, ("factors",), ("fe", "mean_group"), _ONE_PROXY, _ALL),
-    Route(CommonCorrelatedEffects, ("cce",), ("fe", "mean_group"), takes=_ALL),
-    Route(LeastSquares, (), ("fe", "mean_group"), takes=_ALL),
+    Route(FactorQuantile, ("factors", "quantile"), _BESIDE, _ONE_PROXY, _ALL),
+    Route(PanelQuantile, ("quantile",), (*_BESIDE, "cce"), takes=_ALL),
+    Route(InteractiveEffects, ("factors",), _BESIDE, _ONE_PROXY, _ALL),
+    Route(CommonCorrelatedEffects, ("cce",), _BESIDE, takes=_ALL),
+    Route(LeastSquares, (), _BESIDE, takes=_ALL),
 )
 
 
@@ -117,7 +124,9 @@ def build_model(
     """Pass the clauses' arguments to the route's class as keywords."""
     accepted = inspect.signature(route.model).parameters
     options: dict[str, Any] = {}
-    for clause in specification.clauses.values():
+    # horizons() repeats the route's model, and has options of its own.
+    horizons = specification.clauses.get("horizons")
+    for clause in (own for own in specification.clauses.values() if own is not horizons):
         for option in clause.arguments.keys() - accepted.keys():
             raise clause.span.error(
                 f"{option}= does not apply to this model ({route.model.__name__}); remove it, or "
@@ -138,6 +147,8 @@ def build_model(
         design = design.with_groups(groups, frame)
     source = FromFormula(" ".join(specification.terms.formula.split()), design, frame)
     try:
+        if horizons is not None:
+            return LocalProjections(source, route.model, options, **horizons.arguments)
         return route.model(source, **options)
     except (DataError, FormulaError):
         raise

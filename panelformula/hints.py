@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from panelformula.diagnostics.outcome import HypothesisTest
+from panelformula.horizons.results import ProjectionResults
 from panelformula.long_memory.results import LongMemoryResults
 from panelformula.mean.instruments.strength import FirstStage
 from panelformula.mean.pmg.results import PooledMeanGroupResults
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
         PortfolioResults,
         MultiQuantileResults,
         TreatmentResults,
+        ProjectionResults,
         Any,
     ):
         """The results of any family. Members whose type depends on the family are left open."""
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
         pvalues: Any
         resid: Any
         fittedvalues: Any
+        nobs: Any
         n_factors: Any
         prsquared: Any
         llf: Any

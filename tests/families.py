@@ -34,6 +34,7 @@ FAMILIES = {
         {},
     ),
     "treatment": (_policy, "y ~ x | treatment(d) | fe(entity, time) | factors(1)", {}),
+    "horizons": (_regression, "y ~ x | fe(entity, time) | horizons(2, lags=1)", {}),
     "portfolio": (
         partial(simulate.ergemen_taamouti, 8, 80),
         "ret ~ size + momentum | portfolio(risk_aversion=5)",

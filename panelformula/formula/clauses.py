@@ -54,6 +54,9 @@ GRAMMAR = {
     "treatment": Signature(
         "treatment(d)", "treatment", options=("donors", "average"), columns=("treatment",)
     ),
+    "horizons": Signature(
+        "horizons(8)", "horizons", options=("form", "lags", "jackknife", "common_sample")
+    ),
     "portfolio": Signature(
         "portfolio(risk_aversion=5)",
         options=("risk_aversion", "benchmark", "short_sales", "leverage", "long_short"),
