@@ -95,7 +95,7 @@ class PortfolioRecord(Stored):
         }
         if held.min() < self._market.panel.n_entities:
             facts["Assets held"] = f"{held.min():,} to {held.max():,} in a period"
-        notes = [note.text for note in (*self._notes, *self._reading_notes())]
+        notes = (*self._notes, *self._reading_notes())
         return Summary(
             "Portfolio policy, out of sample", facts | self._facts(), [self.statistics], notes
         )

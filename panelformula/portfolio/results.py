@@ -27,6 +27,7 @@ from panelformula.portfolio.market import Market, Role, build_market, incomplete
 from panelformula.portfolio.record import PortfolioRecord
 from panelformula.portfolio.terms import multiplicands
 from panelformula.portfolio.utility import MAX_ITER
+from panelformula.report.summary import state_pvalue
 from panelformula.results.base import PanelResults, announce
 from panelformula.results.coefficients import wald_statistic
 
@@ -278,7 +279,7 @@ class PortfolioResults(PanelResults):
         if self._names_of("common") and not self._estimate.binding:
             test = self.test_common_terms()
             facts["Test of γ = 0"] = (
-                f"{test.distribution} = {test.statistic:.2f}, p = {test.pvalue:.4f}"
+                f"{test.distribution} = {test.statistic:.2f}, {state_pvalue(test.pvalue)}"
             )
         return facts
 

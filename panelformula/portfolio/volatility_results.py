@@ -12,6 +12,7 @@ from panelformula.data.time_axis import date_text
 from panelformula.errors import DataError, DataWarning, list_some, warn
 from panelformula.numerics.arrays import Floats
 from panelformula.portfolio.asset_table import read_asset_table
+from panelformula.estimators.estimate import Note
 from panelformula.portfolio.volatility_estimator import VolatilityModel, in_time_order
 from panelformula.report.summary import Summary
 from panelformula.results.base import Stored
@@ -130,9 +131,10 @@ class VolatilityFactors(Stored):
             "Median memory": float(np.median(memory)),
         }
         table = pd.concat([memory, self.loadings, self.uniqueness], axis=1)
-        notes = [note.text for note in self._model.notes]
+        notes = list(self._model.notes)
         if len(table) > _MAX_ROWS:
-            notes.append(f"The first {_MAX_ROWS} of {len(table)} assets are shown; see .loadings.")
+            text = f"The first {_MAX_ROWS} of {len(table)} assets are shown; see .loadings."
+            notes.append(Note(text))
         title = "Common volatility factors (Ergemen 2015)"
         return Summary(
             title,

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
+from panelformula.estimators.estimate import Note
 from panelformula.numerics.keywords import explain_methods
 from panelformula.report.summary import Summary
 from panelformula.results.coefficients import Coefficients, DerivedResults
@@ -92,12 +92,8 @@ class ByQuantile(Stored, ABC, Generic[Part]):
         return self.summary().as_html()
 
 
-def stack_tables(tables: Mapping[float, pd.DataFrame]) -> pd.DataFrame:
-    """Put each term's quantiles on consecutive rows."""
-    stacked = pd.concat(tables)
-    terms = stacked.index.get_level_values(1)
-    stacked = stacked.iloc[np.argsort(pd.factorize(terms)[0], kind="stable")]
-    return stacked.set_axis([f"{term}[{tau:g}]" for tau, term in stacked.index])
+def _at(tau: float, note: Note) -> Note:
+    return replace(note, text=f"τ = {tau:g}: {note.text}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,8 +104,8 @@ class MultiQuantileLongRun(ByQuantile[LongRunResults]):
         """Return a table that prints, renders in Jupyter and exports to LaTeX."""
         parts, first = self._parts.items(), self[self.quantiles[0]]
         facts = {"Formula": first._formula, "Covariance": first._effects.covariance.label}
-        table = stack_tables({tau: part._coefficient_table(alpha) for tau, part in parts})
-        notes = [f"τ = {tau:g}: {note.text}" for tau, part in parts for note in part._effects.notes]
+        table = {tau: part._coefficient_table(alpha) for tau, part in parts}
+        notes = [_at(tau, note) for tau, part in parts for note in part._effects.notes]
         return Summary("Long-run effects", facts, [table], notes)
 
 
@@ -120,6 +116,6 @@ class MultiQuantileDerived(ByQuantile[DerivedResults]):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a table that prints, renders in Jupyter and exports to LaTeX."""
         parts, first = self._parts.items(), self[self.quantiles[0]]
-        table = stack_tables({tau: part._coefficient_table(alpha) for tau, part in parts})
-        notes = [f"τ = {tau:g}: {note.text}" for tau, part in parts for note in part._notes]
+        table = {tau: part._coefficient_table(alpha) for tau, part in parts}
+        notes = [_at(tau, note) for tau, part in parts for note in part._notes]
         return Summary(first._title, {"Covariance": first._covariance.label}, [table], notes)

@@ -22,7 +22,6 @@ from panelformula.quantile.by_quantile import (
     ByQuantile,
     MultiQuantileDerived,
     MultiQuantileLongRun,
-    stack_tables,
 )
 from panelformula.quantile.cautions import missing_effect_notes
 from panelformula.quantile.inference import (
@@ -350,8 +349,7 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
                 table["uncorrected"] = self.uncorrected[tau].params
         if not self.converged:
             facts["Converged"] = "NO"
-        notes = [note.text for fit in self._fits for note in fit._notes()]
-        shown = [stack_tables({tau: self[tau]._shown(table) for tau, table in tables.items()})]
-        if strengths := {tau: own for tau, fit in self._parts.items() for own in fit._tables()}:
-            shown.append(stack_tables(strengths))
-        return Summary(first._heading(), facts, shown, notes)
+        notes = [note for fit in self._fits for note in fit._notes()]
+        shown = {tau: self[tau]._shown(table) for tau, table in tables.items()}
+        strengths = {tau: own for tau, fit in self._parts.items() for own in fit._tables()}
+        return Summary(first._heading(), facts, [shown, strengths], notes)

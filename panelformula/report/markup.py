@@ -13,6 +13,9 @@ from typing import Any
 
 import pandas as pd
 
+#: A label that starts with this is set in from the margin.
+INDENT = "  "
+
 _BREAK = re.compile(r" *[\t-\r\x1c-\x1e\x85\u2028\u2029]\s*")
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -69,6 +72,19 @@ def format_value(value: Any, digits: int = 4) -> str:
     return f"{number:.{digits}f}"
 
 
+def format_pvalue(pvalue: float, digits: int = 4) -> str:
+    """Write a p-value to ``digits`` decimals, or as a bound if it is smaller than they show."""
+    if pd.isna(pvalue):
+        return "n/a"
+    return "<" * bool(pvalue < 10**-digits) + f"{max(pvalue, 10**-digits):.{digits}f}"
+
+
+def format_named(name: Any, value: Any) -> str:
+    """Write a value, as a p-value if its name says that it is one."""
+    is_pvalue = "pvalue" in str(name) and isinstance(value, float) and 0 <= value <= 1
+    return format_pvalue(value) if is_pvalue else format_value(value)
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows of text. The first column holds labels; ``rules`` are the rows that start a block."""
@@ -85,7 +101,10 @@ class Table:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, has_header: bool = True) -> Table:
         """Format a frame's values beside its index."""
-        rows = [[str(label), *map(format_value, values)] for label, *values in frame.itertuples()]
+        rows = [
+            [str(label), *map(format_named, frame.columns, values)]
+            for label, *values in frame.itertuples()
+        ]
         header = [str(frame.index.name or ""), *map(str, frame.columns)]
         return cls([header, *rows] if has_header else rows, has_header)
 
@@ -116,10 +135,11 @@ class Table:
         for place, (label, *cells) in enumerate(self.rows):
             tag = "th" if place == 0 and self.has_header else "td"
             align = "right" if self.has_header else "left"
+            inset = "; padding-left: 2em; font-weight: normal" * label.startswith(INDENT)
             ruled = place in self.rules or (place == 1 and self.has_header)
             lines.append(
                 ('<tr style="border-top: 1px solid">' if ruled else "<tr>")
-                + f'<th style="text-align: left">{escape_html(label)}</th>'
+                + f'<th style="text-align: left{inset}">{escape_html(label.strip())}</th>'
                 + "".join(
                     f'<{tag} style="text-align: {align}">{escape_html(c)}</{tag}>' for c in cells
                 )

@@ -12,39 +12,75 @@ from statsmodels.iolib import summary2
 
 from panelformula.data.panel import PanelData
 from panelformula.data.time_axis import date_text
-from panelformula.report.markup import Table, escape_html, escape_latex, format_value
+from panelformula.errors import InferenceWarning
+from panelformula.estimators.estimate import Note
+from panelformula.report.code_spans import as_code, with_code
+from panelformula.report.markup import (
+    INDENT,
+    Table,
+    escape_html,
+    escape_latex,
+    format_named,
+    format_pvalue,
+    format_value,
+)
+from panelformula.report.quantile_columns import side_by_side, stack_quantiles
 from panelformula.storage.stored import Portable
 
 _MIN_WIDTH = 78
 _MAX_ROWS = 30
 _BY_CLUSTER = ("clustered", "jackknife", "wild-bootstrap")
+#: The tint is translucent, so that it suits a light and a dark theme.
+_WARNING_STYLE = (
+    "border-left: 4px solid #d9822b; background: rgba(217, 130, 43, 0.14); padding: 0.4em 0.7em"
+)
 
 
 class Summary(Portable, summary2.Summary):
     """A statsmodels summary that escapes its text, since names come from the user's data.
 
-    ``tables[0]`` holds the facts of the fit, and the later tables its numbers.
+    ``tables[0]`` holds the facts of the fit, and the later tables its numbers. Tables that are
+    given by quantile are held as one, and print side by side. A note with a category prints as a
+    warning, and one that starts with two spaces as code.
     """
+
+    _warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
         title: str,
         facts: Mapping[str, Any],
-        tables: Iterable[pd.DataFrame] = (),
-        notes: Iterable[str] = (),
+        tables: Iterable[pd.DataFrame | Mapping[float, pd.DataFrame]] = (),
+        notes: Iterable[str | Note] = (),
     ) -> None:
         super().__init__()
         self.add_title(title)
         self.add_df(pd.Series(facts, dtype=object).map(format_value).to_frame(), header=False)
         for table in tables:
-            if len(table):
-                self.add_df(table)
-        for note in dict.fromkeys(notes):
-            self.add_text(note)
+            frame = stack_quantiles(table) if isinstance(table, Mapping) and table else table
+            if len(frame):
+                self.add_df(frame)
+                self.settings[-1]["by_quantile"] = frame is not table
+        self._add_notes(notes)
+
+    def _add_notes(self, notes: Iterable[str | Note]) -> None:
+        for note in (own if isinstance(own, Note) else Note(own) for own in notes):
+            if note.text not in self.extra_txt:
+                self.add_text(note.text)
+            if note.category is not None:
+                self._warnings += (note.text,)
 
     def _tables(self) -> list[Table]:
-        pairs = zip(self.tables, self.settings, strict=True)
-        return [Table.from_frame(table, settings["header"]) for table, settings in pairs]
+        tables = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            if settings.get("by_quantile"):
+                tables += side_by_side(frame)
+            else:
+                tables.append(Table.from_frame(frame, settings["header"]))
+        return tables
+
+    def _worded_notes(self) -> list[str]:
+        return ["Warning: " * (note in self._warnings) + note for note in self.extra_txt]
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
@@ -63,16 +99,25 @@ class Summary(Portable, summary2.Summary):
         for table in tables:
             lines += ["-" * width, table.as_text(width)]
         lines.append("=" * width)
-        return "\n".join(
-            lines + [textwrap.fill(note, width, subsequent_indent="  ") for note in self.extra_txt]
-        )
+        lines += [
+            textwrap.fill(note, width, subsequent_indent=INDENT) for note in self._worded_notes()
+        ]
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        parts = [f"<p><b>{escape_html(self.title)}</b></p>"]
-        parts += [table.as_html() for table in self._tables()]
-        parts += [f"<p><small>{escape_html(note)}</small></p>" for note in self.extra_txt]
+        facts, *tables = self._tables()
+        parts = [f"<p><b>{escape_html(self.title)}</b></p>", _facts_as_html(facts)]
+        parts += [table.as_html() for table in tables]
+        parts += map(self._note_as_html, self.extra_txt)
         return "\n".join(["<div>", *parts, "</div>"])
+
+    def _note_as_html(self, note: str) -> str:
+        if note in self._warnings:
+            return f'<p style="{_WARNING_STYLE}"><b>Warning:</b> {with_code(note)}</p>'
+        if note.startswith(INDENT):
+            return f'<p style="margin-left: 2em">{as_code(note.strip())}</p>'
+        return f"<p><small>{with_code(note)}</small></p>"
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as a LaTeX table, which needs the booktabs package."""
@@ -80,12 +125,25 @@ class Summary(Portable, summary2.Summary):
         lines += [rf"\label{{{label}}}"] if label else []
         lines += [table.as_latex() + r"\par\smallskip" for table in self._tables()]
         lines += [
-            rf"{{\footnotesize\raggedright {escape_latex(note)}\par}}" for note in self.extra_txt
+            rf"{{\footnotesize\raggedright {escape_latex(note)}\par}}"
+            for note in self._worded_notes()
         ]
         return "\n".join([*lines, r"\end{table}"])
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def _facts_as_html(facts: Table) -> str:
+    lines = ['<table class="simpletable">']
+    for label, value, *_ in facts.rows:
+        is_formula = label in ("Formula", "Recommendation") and "~" in value
+        shown = as_code(value) if is_formula else with_code(value)
+        lines.append(
+            f'<tr><th style="text-align: left">{escape_html(label)}</th>'
+            f'<td style="text-align: left">{shown}</td></tr>'
+        )
+    return "\n".join([*lines, "</table>"])
 
 
 def sample_facts(panel: PanelData) -> dict[str, str]:
@@ -122,9 +180,10 @@ def cluster_columns(results: Any) -> list[str]:
     return [effect_label(name, results._estimate.panel) for name in names]
 
 
-def format_pvalue(pvalue: float) -> str:
-    """Write a p-value to four decimals."""
-    return "n/a" if pd.isna(pvalue) else f"{pvalue:.4f}"
+def state_pvalue(pvalue: float) -> str:
+    """Write "p = 0.0312" or "p < 0.0001"."""
+    text = format_pvalue(pvalue)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 def summarise_test(test: Any) -> Summary:
@@ -138,8 +197,13 @@ def summarise_test(test: Any) -> Summary:
     }
     for name, value in test.details.items():
         if name != "df" and pd.api.types.is_scalar(value):
-            facts[name.removeprefix("n_").replace("_", " ").capitalize()] = value
-    tables, notes = [] if test.table is None else [test.table.head(_MAX_ROWS)], list(test.notes)
+            facts[name.removeprefix("n_").replace("_", " ").capitalize()] = format_named(
+                name, value
+            )
+    tables = [] if test.table is None else [test.table.head(_MAX_ROWS)]
+    warned = getattr(test, "_warnings", ())
+    notes = [Note(text, InferenceWarning if text in warned else None) for text in test.notes]
     if tables and len(test.table) > _MAX_ROWS:
-        notes.append(f"The first {_MAX_ROWS} of {len(test.table)} rows are shown; see .table.")
+        text = f"The first {_MAX_ROWS} of {len(test.table)} rows are shown; see .table."
+        notes.append(Note(text))
     return Summary(test.title, facts, tables, notes)

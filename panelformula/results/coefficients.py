@@ -262,8 +262,8 @@ class DerivedResults(Stored, Coefficients):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a table that prints, renders in Jupyter and exports to LaTeX."""
-        facts, notes = {"Covariance": self._covariance.label}, [note.text for note in self._notes]
-        return Summary(self._title, facts, [self._coefficient_table(alpha)], notes)
+        facts = {"Covariance": self._covariance.label}
+        return Summary(self._title, facts, [self._coefficient_table(alpha)], self._notes)
 
 
 def name_expressions(given: Any) -> dict[str, str]:

@@ -152,8 +152,8 @@ def test_several_quantiles_report_predict_and_pickle():
     results = pfm.panel(f"{DYNAMIC} | factors(1) | quantile(0.25, 0.75)", data).fit()
     stored = pickle.loads(pickle.dumps(results))
     assert str(stored.bias_corrected()) == str(results.bias_corrected())
-    assert "x1[0.75]" in stored._repr_html_()
-    assert "adjustment[0.25]" in str(stored.long_run())
+    assert "τ = 0.75" in stored._repr_html_()
+    assert "adjustment[0.25]" in stored.long_run().summary().tables[1].index
     tidy = stored.tidy().set_index(["quantile", "term"])
     assert_allclose(tidy[["conf_low", "conf_high"]], results.conf_int())
     rows = data.iloc[[30, 3]]
