@@ -25,6 +25,7 @@ from panelformula.numerics.arguments import check_number
 from panelformula.numerics.components import spectrum
 from panelformula.report import axes
 from panelformula.report.forecast_plot import forecast
+from panelformula.report.horizon_plots import impulse_response
 from panelformula.report.treatment_plots import counterfactual, event_study
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ __all__ = [
     "event_study",
     "factors",
     "forecast",
+    "impulse_response",
     "loadings",
     "memory",
     "missing_cells",
