@@ -30,8 +30,8 @@ from panelformula.numerics.projection import orthonormalise, project
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 2e-3
 #: The search also starts with the intercept this many residual deviations up and down.
 _INTERCEPT_SHIFT = 2
-#: A refit's error is then under a hundredth of its distance from the full fit.
-_REFIT_TOLERANCE = 1e-4
+#: A refit's error is then about a thousandth of its distance from the full fit.
+_REFIT_TOLERANCE = 1e-5
 
 
 class RobustProblem:
