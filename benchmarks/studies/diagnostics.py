@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import panelformula as pfm
+from panelformula.diagnostics.cips import null_quantiles
 from panelformula.diagnostics.quantile_lm import CORRECTIONS, quantile_lm
 from panelformula.diagnostics.residuals import Residuals
-from panelformula.diagnostics.unit_root import null_quantiles
 from panelformula.simulate.draws import autoregress, draw_errors, to_frame
 from studies import study
 

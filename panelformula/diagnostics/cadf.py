@@ -1,4 +1,4 @@
-"""The cross-sectionally augmented Dickey-Fuller regressions of Pesaran (2007)."""
+"""The units' Dickey-Fuller regressions, plain or with the averages of Pesaran (2007)."""
 
 from __future__ import annotations
 
@@ -35,6 +35,8 @@ class TestedSeries:
     levels: Floats
     time: TimeAxis
     trend: bool
+    constant: bool = True
+    averages: bool = True  # whether the regressions hold the cross-section averages
 
     @cached_property
     def changes(self) -> Floats:
@@ -45,6 +47,21 @@ class TestedSeries:
     def drift(self) -> Floats:
         """The average change in each period."""
         return np.nansum(self.changes, axis=0) / np.maximum((~np.isnan(self.changes)).sum(0), 1)
+
+    @cached_property
+    def average(self) -> Floats:
+        """The cumulated average change, which does not jump as units come and go."""
+        path = np.cumsum(self.drift)
+        return path if self.constant else path + np.nanmean(self.levels - path)
+
+    @property
+    def deterministic(self) -> Floats:
+        """The constant and the trend, (T, d)."""
+        return self.time.positions[:, None] ** np.arange(float(self.constant + self.trend))
+
+    def periods_needed(self, lags: int) -> int:
+        """Return the length of the shortest series that has a regression."""
+        return self._common(lags).shape[1] + 2 * (lags + 1) + LEAST_FREEDOM
 
     def sample(self, lags: int) -> Booleans:
         """Flag the cells that have a change and ``lags`` earlier ones."""
@@ -68,13 +85,17 @@ class TestedSeries:
 
     def t_ratios_of(self, levels: Floats, fits: Regressions, lags: int) -> Floats:
         """Run the regressions of ``fits`` on other (B, n, T) series, with the observed averages."""
-        return _t_ratios(self._grams(levels, self.sample(lags)[fits.usable], lags), fits.freedom)[0]
+        return _t_ratios(self.grams_of(levels, fits, lags), fits.freedom)[0]
+
+    def grams_of(self, levels: Floats, fits: Regressions, lags: int) -> Floats:
+        """Return the cross-products behind `t_ratios_of`."""
+        return self._grams(levels, self.sample(lags)[fits.usable], lags)
 
     def _common(self, lags: int) -> Floats:
-        # Cumulating the average change keeps the average level from jumping as units come and go.
-        drift, time = self.drift, self.time
-        common = [np.ones(len(time)), *[time.positions] * self.trend, np.cumsum(drift) - drift]
-        return np.column_stack([*common, *(lagged(drift, time, lag) for lag in range(lags + 1))])
+        if not self.averages:
+            return self.deterministic
+        changes = [lagged(self.drift, self.time, lag) for lag in range(lags + 1)]
+        return np.column_stack([self.deterministic, self.average - self.drift, *changes])
 
     def _grams(self, levels: Floats, mask: Booleans, lags: int) -> Floats:
         """Return the (B, n, m, m) cross-products of Δy, y₋₁ and past changes, net of averages."""

@@ -225,8 +225,12 @@ class NonstationaryResults(ResidualTests, PanelResults):
         self,
         method: str | None = None,
         *,
-        lags: int | None = None,
+        lags: int | str | None = None,
         half_life: float | None = None,
+        leads: int | None = None,
+        trend: bool | None = None,
+        constant: bool = True,
+        bandwidth: int | None = None,
         replications: int | None = None,
         seed: int = 0,
     ) -> HypothesisTest:
@@ -247,14 +251,18 @@ class NonstationaryResults(ResidualTests, PanelResults):
               method, with p-values from a wild bootstrap.
             - "engle-granger-asymptotic": the same with MacKinnon's p-values, as in statsmodels.
               It rejects too often in short panels, and warns there.
+            - "westerlund": his (2007) error-correction tests, with a bootstrap that allows for
+              common shocks, as after any regression.
         lags : int, optional
             The long lag, by default ⌈√(2T)⌉; or the lagged differences in the ADF regressions,
             by default one for Kao and chosen by AIC for Engle-Granger.
         half_life : float, optional
             For "low-frequency": the slowest reversion, in periods, that counts as cointegration.
             The default is a tenth of the median unit's length.
+        leads, trend, constant, bandwidth : optional
+            For "westerlund", as in `LeastSquaresResults.test_cointegration`.
         replications, seed : int, optional
-            For the bootstrap of "engle-granger"; the default is 399 draws.
+            For the bootstraps of "engle-granger" and "westerlund"; the default is 399 draws.
 
         Examples
         --------
@@ -264,9 +272,15 @@ class NonstationaryResults(ResidualTests, PanelResults):
         True
         """
         default = "low-frequency" if lags is None or half_life is not None else "long-lag"
-        method = check_choice("method", method or default, _COINTEGRATION_TESTS)
+        method = check_choice("method", method or default, (*_COINTEGRATION_TESTS, "westerlund"))
+        options: dict[str, Any] = {"lags": lags, "replications": replications, "leads": leads}
+        options |= {"trend": trend, "bandwidth": bandwidth}
+        if method == "westerlund":
+            if half_life is not None:
+                raise PanelError('half_life= does not go with method="westerlund"; remove it.')
+            return super().test_cointegration(method, constant=constant, seed=seed, **options)
         test, accepted = _COINTEGRATION_TESTS[method]
-        options = {"lags": lags, "half_life": half_life, "replications": replications}
+        options |= {"half_life": half_life, "constant": None if constant is True else constant}
         for name, value in options.items():
             if value is not None and name not in accepted:
                 raise PanelError(f'{name}= does not go with method="{method}"; remove it.')

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -16,7 +15,7 @@ from panelformula.diagnostics.local import local_cd
 from panelformula.diagnostics.neighbours import read_neighbours
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import Residuals, correlation_matrix
-from panelformula.diagnostics.unit_root import cips, has_own_slopes
+from panelformula.diagnostics.unit_tests import has_own_slopes
 from panelformula.errors import EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
@@ -25,14 +24,10 @@ from panelformula.results import advice
 from panelformula.results.advice import Diagnosis
 from panelformula.results.evidence import run_quietly, weigh
 from panelformula.results.next_steps import NextSteps
-
-_UNWEIGHTED = (
-    "The tests use the same model fitted without weights: their hypotheses concern the errors "
-    "and the slopes of all units alike."
-)
+from panelformula.results.time_series_tests import UNWEIGHTED, TimeSeriesTests, noting_weights
 
 
-class ResidualTests:
+class ResidualTests(TimeSeriesTests):
     """Tests of a fit's residuals, mixed into a subclass of `PanelResults`.
 
     The tests use the fit before any bias correction, and without weights. A family whose errors
@@ -259,51 +254,6 @@ class ResidualTests:
             self, slope_homogeneity(self._tested, method, bandwidth, prewhiten, seed)
         )
 
-    def test_unit_root(
-        self,
-        lags: int | str | None = None,
-        *,
-        trend: bool | None = None,
-        replications: int | None = None,
-        seed: int = 0,
-    ) -> HypothesisTest:
-        """Test the residuals for unit roots, by Pesaran's (2007) CIPS.
-
-        CIPS is the mean of the units' t ratios on e_i,t−1 in regressions of Δe_it on a
-        constant, e_i,t−1, the averages ē_t−1 and Δē_t, and lags of Δe_it and Δē_t. To test a
-        variable, fit ``y ~ 1 | fe(entity)``. Time effects, averages and factors are left in the
-        series, since the test removes a common factor itself.
-
-        Parameters
-        ----------
-        lags : int or {"aic", "bic"}, optional
-            The number of lagged changes, at most 8, or the criterion that chooses it; the
-            p-value then comes from a table. The default is max(1, ⌊T^(1/3)⌋ − 1) lags, with a
-            p-value from a bootstrap of each unit's changes around the observed averages.
-        trend : bool, optional
-            Whether each regression has a trend; by default, if the fit has unit trends.
-        replications : int, optional
-            The bootstrap's draws, by default 19 to 199, fewer in larger panels. Give it to
-            bootstrap with your own ``lags``.
-        seed : int
-            For the bootstrap.
-
-        Returns
-        -------
-        HypothesisTest
-            With ``critical_1``, ``critical_5`` and ``critical_10``, and each unit's t ratio in
-            ``table``.
-
-        Examples
-        --------
-        >>> import panelformula as pfm
-        >>> data = pfm.datasets.load("produc")
-        >>> fit = pfm.panel("log(gsp) ~ 1 | fe(entity)", data, "state", "year").fit()
-        >>> fit.test_unit_root(lags=1).pvalue > 0.05
-        True
-        """
-        return noting_weights(self, cips(self._tested, lags, trend, replications, seed))
-
     def diagnose(self, alpha: float = 0.05) -> Diagnosis:
         """Run the default tests that apply to this fit, and recommend what to fit next.
 
@@ -359,13 +309,6 @@ class ResidualTests:
         return None
 
 
-def noting_weights(fit: Any, test: HypothesisTest) -> HypothesisTest:
-    """Say, in a test of a weighted fit, that it was run without the weights."""
-    if fit._estimate.panel.weights is None:
-        return test
-    return replace(test, notes=(*test.notes, _UNWEIGHTED))
-
-
 def joint_cross_dependence(
     fits: Sequence[Any], method: str | None = None, **options: Any
 ) -> HypothesisTest:
@@ -390,5 +333,5 @@ def joint_diagnose(fits: Sequence[Any], alpha: float = 0.05) -> Diagnosis:
         notes = [*steps.notes(is_corrected=central.correction is not None), *notes]
     formula = central.model.formula
     if central._estimate.panel.weights is not None:
-        notes = [_UNWEIGHTED, *notes]
+        notes = [UNWEIGHTED, *notes]
     return Diagnosis(formula, tests, suggestions, skipped, alpha, doubts=doubts, notes=tuple(notes))

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import panelformula as pfm
-from panelformula.diagnostics.unit_root import null_quantiles
+from panelformula.diagnostics.cips import null_quantiles
 from panelformula.errors import EstimationError, InferenceWarning, PanelError
 from panelformula.simulate.draws import autoregress, to_frame
 

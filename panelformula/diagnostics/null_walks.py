@@ -1,12 +1,14 @@
-"""The null distribution of CIPS, from random walks whose steps resemble each unit's own.
+"""The null laws of the unit-root tests, from random walks whose steps resemble each unit's own.
 
 The tables assume serially uncorrelated, homoskedastic steps, no gaps, known slopes and averages
 that are a driftless random walk. The bootstrap assumes none of these. It holds the observed
-averages fixed, and since every regression includes them, the draws need no common part.
+averages or factors fixed, and since a test that has them removes them, the draws need no common
+part.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +17,14 @@ from panelformula.diagnostics.cadf import Regressions, TestedSeries
 from panelformula.diagnostics.residuals import lagged
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
-from panelformula.numerics.arrays import Booleans, Floats, blocks, cross_products, invert_gram
+from panelformula.numerics.arrays import (
+    Booleans,
+    Floats,
+    Integers,
+    blocks,
+    cross_products,
+    invert_gram,
+)
 from panelformula.numerics.correlations import unit_length
 from panelformula.numerics.projection import project
 from panelformula.numerics.unit_regressions import regress_units, squares
@@ -27,11 +36,12 @@ _FURTHER_LAGS, _PERIODS_PER_LAG = 2, 6
 
 @dataclass(frozen=True, eq=False)
 class _Steps:
-    """Each unit's autoregression in its changes, net of the average change."""
+    """Each unit's autoregression in its changes, net of any average change."""
 
     coefs: Floats  # (n, p)
     shocks: Floats  # (n, T)
     known: Booleans  # (n, T): where a shock was observed
+    loadings: Floats  # (n,), on the average change
 
 
 def default_replications(n_cells: int) -> int:
@@ -39,22 +49,44 @@ def default_replications(n_cells: int) -> int:
     return int(np.clip(_CELLS_TO_DRAW // n_cells, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
-def null_moments(
-    estimate: Estimate, series: TestedSeries, fits: Regressions, lags: int, draws: int, seed: int
-) -> tuple[float, float]:
-    """Return the mean and the standard deviation of CIPS under unit roots."""
-    steps, rng = _choose_steps(series, fits, max(lags, 1)), np.random.default_rng(seed)
-    order = estimate.panel.canonical_order()
-    places = np.argsort((np.cumsum(fits.usable) - 1)[order[fits.usable[order]]])
-    x, influence = _slope_influence(estimate, fits.usable)
-    t_ratios = np.empty((draws, len(places)))
-    for rows in blocks(draws, steps.shocks.size, budget=2**16):
-        normal = rng.standard_normal((len(t_ratios[rows]), *steps.shocks.shape))[:, places]
-        walks = _walks(steps, normal, series.time.positions)
-        walks -= np.tensordot(cross_products(walks, influence), x, axes=1)
-        t_ratios[rows] = series.t_ratios_of(walks, fits, lags)
-    variance = t_ratios.var(axis=0, ddof=1).mean() / len(places)
-    return float(t_ratios.mean()), float(np.sqrt(variance * (_dependence(steps) + 1 / draws)))
+class NullWalks:
+    """Draws of the tested series under unit roots, for the units that have a regression."""
+
+    def __init__(
+        self, estimate: Estimate, series: TestedSeries, fits: Regressions, lags: int
+    ) -> None:
+        self._estimate, self._series, self._usable = estimate, series, fits.usable
+        self.steps = _choose_steps(series, fits, max(lags, 1))
+
+    def simulate(self, statistic: Callable[[Floats], Floats], draws: int, seed: int) -> Floats:
+        """Apply ``statistic`` to (B, n, T) blocks of walks, and stack its (B, ...) values."""
+        steps, usable, rng = self.steps, self._usable, np.random.default_rng(seed)
+        order = self._estimate.panel.canonical_order()
+        places = np.argsort((np.cumsum(usable) - 1)[order[usable[order]]])
+        x, influence = _slope_influence(self._estimate, usable)
+        values = []
+        for rows in blocks(draws, steps.shocks.size, budget=2**16):
+            normal = rng.standard_normal((len(range(draws)[rows]), *steps.shocks.shape))[:, places]
+            walks = _walks(steps, normal, self._series.time.positions)
+            walks -= np.tensordot(cross_products(walks, influence), x, axes=1)
+            values.append(statistic(walks if self._series.constant else self._anchored(walks)))
+        return np.concatenate(values)
+
+    def moments(self, terms: Floats, dependent: bool) -> tuple[float, float]:
+        """Return the mean and the deviation of the units' average, from (B, n) draws of its terms.
+
+        With ``dependent``, the deviation allows for the correlation that is left between units.
+        """
+        variance = terms.var(axis=0, ddof=1).mean() / terms.shape[1]
+        widening = _dependence(self.steps) if dependent else 1
+        return float(terms.mean()), float(np.sqrt(variance * (widening + 1 / len(terms))))
+
+    def _anchored(self, walks: Floats) -> Floats:
+        """Start each walk where its unit starts, which matters to a test without a constant."""
+        series = self._series
+        own = series.levels[self._usable] - np.outer(self.steps.loadings, series.average)
+        units, first = np.arange(len(own)), np.isfinite(own).argmax(axis=1)
+        return walks + (own[units, first] - walks[:, units, first])[..., None]
 
 
 def _choose_steps(series: TestedSeries, fits: Regressions, order: int) -> _Steps:
@@ -71,21 +103,27 @@ def _choose_steps(series: TestedSeries, fits: Regressions, order: int) -> _Steps
 
 
 def _fit_steps(series: TestedSeries, usable: Booleans, order: int) -> _Steps:
-    """Fit each unit's autoregression, and shrink it towards the units' mean by its noise."""
     time, seen = series.time, series.sample(0)[usable]
-    common = np.column_stack([series.drift, *[np.ones(len(time))] * series.trend])
-    net = project([np.nan_to_num(series.changes[usable])], seen, common).resid
-    known = series.sample(order)[usable]
+    common = np.column_stack([series.drift * series.averages, *[np.ones(len(time))] * series.trend])
+    fit = project([np.nan_to_num(series.changes[usable])], seen, common)
+    net, known = fit.resid, series.sample(order)[usable]
     past = np.concatenate([lagged(net, time, lag) for lag in range(1, order + 1)]) * known
-    coefs = regress_units(net * known, past).coefs[..., 0]
-    noise, mean = 1 / known.sum(axis=1, keepdims=True).clip(1), coefs.mean(axis=0)
+    coefs = shrunk_autoregressions(regress_units(net * known, past).coefs[..., 0], known.sum(1))
+    return _Steps(
+        coefs, net[0] - np.einsum("pnt,np->nt", past, coefs), seen, fit.unit_coefs[0, :, 0]
+    )
+
+
+def shrunk_autoregressions(coefs: Floats, counts: Integers) -> Floats:
+    """Shrink (n, p) coefficients towards the units' mean by their noise, and make them stable."""
+    order = coefs.shape[1]
+    noise, mean = 1 / counts[:, None].clip(1), coefs.mean(axis=0)
     spread = np.maximum(coefs.var(axis=0) - noise.mean(), 0)
     coefs = mean + spread / (spread + noise) * (coefs - mean)
     companion = np.tile(np.eye(order, k=-1), (len(coefs), 1, 1))
     companion[:, 0] = coefs
     excess = np.abs(np.linalg.eigvals(companion)).max(axis=1, keepdims=True) / _LARGEST_ROOT
-    coefs /= np.maximum(excess, 1) ** np.arange(1, order + 1)
-    return _Steps(coefs, net[0] - np.einsum("pnt,np->nt", past, coefs), seen)
+    return coefs / np.maximum(excess, 1) ** np.arange(1, order + 1)
 
 
 def _walks(steps: _Steps, normal: Floats, positions: Floats) -> Floats:

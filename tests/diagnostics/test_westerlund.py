@@ -1,0 +1,118 @@
+"""Westerlund's tests against a literal transcription, and on known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special
+
+import panelformula as pfm
+from panelformula.errors import EstimationError, PanelError
+from panelformula.simulate.draws import autoregress, to_frame
+
+
+def levels(seed=0, root=1.0, shape=(8, 40), missing=0.0, serial=0.3):
+    rng = np.random.default_rng(seed)
+    shocks = rng.standard_normal((3, *shape)) + rng.standard_normal((3, 1, shape[1]))
+    x, z = shocks[:2].cumsum(axis=2)
+    y = x - z + autoregress(autoregress(shocks[2], serial), root)
+    return to_frame({"y": y, "x": x, "z": z}, {}, rng, missing)
+
+
+def run(data, formula="y ~ x + z", **options):
+    results = pfm.panel(formula, data).fit()
+    return results.test_cointegration("westerlund", **{"replications": 19} | options)
+
+
+def long_run_variance(values):
+    products = [(values * values.shift(lag)).sum() for lag in range(3)]
+    return (products[0] + 4 / 3 * products[1] + 2 / 3 * products[2]) / values.count()
+
+
+def one_unit(unit, n_terms, lags, leads):
+    unit = unit.droplevel("entity").reindex(range(1, 41))
+    changes = unit.diff()
+    kept = {f"t{power}": unit.index.to_series() ** power for power in range(n_terms)}
+    kept |= dict(unit.shift().items())
+    kept |= {f"dy{lag}": changes["y"].shift(lag) for lag in range(1, lags + 1)}
+    steps = {f"d{v}{j}": changes[v].shift(j) for v in "xz" for j in range(-leads, lags + 1)}
+    fit = sm.OLS(changes["y"], pd.DataFrame(kept | steps), "drop").fit()
+    u = changes["y"] - sum(fit.params[name] * column for name, column in kept.items())
+    dy = changes["y"] - changes["y"].mean() * (n_terms == 2)
+    a = np.sqrt(long_run_variance(u) / long_run_variance(dy))
+    return (
+        fit.params["y"],
+        fit.tvalues["y"],
+        fit.scale / fit.bse["y"] ** 2,
+        fit.ssr,
+        fit.df_resid,
+        a,
+    )
+
+
+@pytest.mark.parametrize(
+    ("n_terms", "lags", "leads", "missing"), [(0, 0, 0, 0), (1, 2, 1, 0), (2, 1, 1, 0.03)]
+)
+def test_the_four_statistics(n_terms, lags, leads, missing):
+    data = levels(missing=missing)
+    rows = [one_unit(unit, n_terms, lags, leads) for _, unit in data.groupby("entity")]
+    alpha, t, s, ssr, nu, a = np.array(rows).T
+    pooled = np.sum(alpha * s / a) / s.sum()
+    p_t = pooled * np.sqrt(s.sum() / np.mean(ssr / nu.mean() / a**2))
+    test = run(data, lags=lags, leads=leads, constant=n_terms > 0, trend=n_terms > 1)
+    expected = [t.mean(), np.mean(nu * alpha / a), p_t, nu.mean() * pooled]
+    np.testing.assert_allclose(test.table["statistic"], expected, rtol=1e-7)
+    np.testing.assert_allclose(test.unit_table["adjustment"], alpha, rtol=1e-7)
+
+
+def test_the_published_moments_centre_long_independent_walks():
+    rng = np.random.default_rng(0)
+    y, x = rng.standard_normal((2, 60, 300)).cumsum(axis=2)
+    test = run(to_frame({"y": y, "x": x}, {}, rng), "y ~ x", lags=0, leads=0)
+    assert (test.table["z"].abs() < 2.5).all()
+
+
+def test_the_bootstrap_holds_with_shared_shocks_and_finds_cointegration():
+    pvalues = [run(levels(seed, missing=0.01), lags=1).pvalue for seed in range(25)]
+    scores = special.ndtri(np.array(pvalues) - 0.025)
+    assert abs(scores.mean()) < 0.6
+    assert 0.6 < scores.std() < 1.4
+    cointegrated = run(levels(root=0.3, shape=(8, 100)), lags=1, replications=99)
+    assert (cointegrated.table["pvalue"] == 0.01).all()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ z + x | cce()",
+        "y ~ x + z | nonstationary()",
+        "y ~ lag(y) + x + lag(x) + z + lag(z) | mean_group()",
+        "diff(y) ~ lag(y) + x + lag(x) + z + lag(z) + diff(z) | fe(entity)",
+    ],
+)
+def test_only_the_variables_matter(formula):
+    data = levels(root=0.8)
+    moved = (1e3 * data + 50).rename(index=lambda unit: -unit, level="entity")
+    pd.testing.assert_frame_equal(run(moved, formula).table, run(data).table)
+
+
+def test_lags_are_chosen_and_short_units_are_named():
+    data = levels(shape=(20, 60), serial=0.6).drop(index=[(3, period) for period in range(8, 61)])
+    test = run(data, lags="aic")
+    assert (test.lags, test.units_left_out) == (1, 1)
+    assert test.notes[-1].endswith(": 3.")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "error", "message"),
+    [
+        ("y ~ 1", {}, EstimationError, "Fit y ~ x"),
+        ("y ~ x", {"lags": 12}, EstimationError, "fewer regressors, lags or leads"),
+        ("y ~ x", {"leads": -1}, PanelError, "leads must be"),
+        ("y ~ x + lag(y):z", {}, PanelError, "builds its own lags of y"),
+        ("y ~ x | nonstationary()", {"half_life": 3}, PanelError, "half_life= does not go"),
+    ],
+)
+def test_bad_input_is_explained(formula, options, error, message):
+    with pytest.raises(error, match=message):
+        run(levels(), formula, **options)
