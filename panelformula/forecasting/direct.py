@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from panelformula.data.groups import Grouping
 from panelformula.data.index import PanelIndex
@@ -63,12 +64,14 @@ class DirectForecast:
     index : PanelIndex
         The grid of the data, with the periods to come.
     units : (n,) integers
-        The places in ``index`` of the units of the fit.
+        The places in ``index`` of the units of the fit, or of ``only`` those.
     origins : (n,) integers
         The position in time of each one's last observation.
     """
 
-    def __init__(self, forecaster: Forecaster, known: KnownData, longest: int) -> None:
+    def __init__(
+        self, forecaster: Forecaster, known: KnownData, longest: int, only: pd.Index | None = None
+    ) -> None:
         self._forecaster, self._known, sample = forecaster, known, forecaster.sample
         self._lead = response_lead(sample.response)
         lags = [lag for term in sample.terms if (lag := known.lag_of(term)) is not None]
@@ -78,7 +81,7 @@ class DirectForecast:
         self._splits = [split_effects(fit) for fit in forecaster.fits]
 
         self.index: PanelIndex = self._outlook.index
-        entities = forecaster.fits[0].panel.entities
+        entities = forecaster.fits[0].panel.entities if only is None else only
         self.units: Integers = self.index.entities.get_indexer(entities)
         last = np.where(sample.mask, sample.time.positions, 0).max(axis=1)
         self.origins: Integers = last[sample.entities.get_indexer(entities)] + self._delay
@@ -113,7 +116,8 @@ class DirectForecast:
         # Sorting never raises the total loss (Chernozhukov, Fernández-Val and Galichon 2010).
         table = np.column_stack(columns)
         table[np.isnan(table).any(axis=1)] = np.nan
-        notes += _short_history_notes(estimates[0], forecaster.quantiles, h)
+        units = self.index.entities[self.units]
+        notes += _short_history_notes(estimates[0], forecaster.quantiles, h, units)
         return Step(np.sort(table, axis=1), tuple(dict.fromkeys(notes)))
 
     def shifts(self, h: int) -> dict[Term, int]:
@@ -175,7 +179,9 @@ class DirectForecast:
         return grid
 
 
-def _short_history_notes(estimate: Estimate, quantiles: Sequence[float], h: int) -> list[Note]:
+def _short_history_notes(
+    estimate: Estimate, quantiles: Sequence[float], h: int, units: pd.Index
+) -> list[Note]:
     """Warn where the sample is expected to hold less than one outcome beyond a quantile."""
     if not quantiles:
         return []
@@ -183,7 +189,7 @@ def _short_history_notes(estimate: Estimate, quantiles: Sequence[float], h: int)
     tail = min(tau, 1 - tau)
     own = Effects.of(estimate.components).count_per_unit(panel)
     own += len(panel.terms) * estimate.mean_group
-    short = panel.entities[tail * panel.unit_counts < own - 1e-9]
+    short = panel.entities[(tail * panel.unit_counts < own - 1e-9) & panel.entities.isin(units)]
     if tail * panel.n_periods < h - 1e-9:
         cause = f"the sample holds only {panel.n_periods // h} separate stretch(es) of that length"
     elif len(short):

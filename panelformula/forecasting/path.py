@@ -15,14 +15,17 @@ from panelformula.numerics.arrays import Integers
 
 
 def forecast_path(
-    forecaster: Forecaster, design: Design, h: int
+    forecaster: Forecaster, design: Design, h: int, only: pd.Index | None = None
 ) -> tuple[pd.DataFrame, list[Note]]:
-    """Return the next h periods by (entity, time), in a column for each quantile or the mean."""
+    """Return the next h periods by (entity, time), in a column for each quantile or the mean.
+
+    With ``only``, the forecasts and the notes are for those units alone.
+    """
     horizons = range(1, check_horizon(h, forecaster.sample.time.positions) + 1)
-    direct = DirectForecast(forecaster, KnownData(design), h)
+    direct = DirectForecast(forecaster, KnownData(design), h, only)
     steps = [direct.at(horizon) for horizon in horizons]
     for step in steps:
-        if np.isnan(step.values).all():
+        if only is None and np.isnan(step.values).all():
             causes = " ".join(note.text for note in step.notes if note.category is DataWarning)
             raise EstimationError(
                 f"No unit can be forecast. {causes} Write dummies for the periods as fe(time), and "

@@ -236,7 +236,10 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         >>> results.forecast(2).loc[1].index.tolist()
         [93, 94]
         """
-        table, notes = forecast_path(self._forecaster(), self.model._design, h)
+        return self._forecasts(h)
+
+    def _forecasts(self, h: int, only: pd.Index | None = None) -> pd.Series:
+        table, notes = forecast_path(self._forecaster(), self.model._design, h, only)
         announce(notes)
         return table[self._estimate.tau or 0].rename("forecast")
 
@@ -354,8 +357,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
             table["uncorrected"] = self.uncorrected.params
         if not self.converged:
             facts["Converged"] = "NO"
-        notes = [note.text for note in self._notes()]
-        return Summary(self._heading(), facts, [self._shown(table), *self._tables()], notes)
+        return Summary(self._heading(), facts, [self._shown(table), *self._tables()], self._notes())
 
     def for_maketables(self) -> MaketablesView:
         """Return a view with which ``maketables.ETable`` also shows the rows of effects."""
