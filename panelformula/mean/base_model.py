@@ -114,10 +114,11 @@ class MeanModel(PanelModel):
             )  # fmt: skip
         allowed = _MEAN_GROUP_COV_TYPES if self._mean_group else self._pooled_cov_types
         default = "nonparametric" if self._mean_group else self._pooled_default
+        kind = "a mean group" if self._mean_group else "a pooled fit of this model"
         options = CovarianceOptions(
             cov_type or ("clustered" if cluster and not self._mean_group else default),
             small_sample, cluster, bandwidth, replications, seed, n_jobs, cov_type is None,
-        ).checked(allowed, "a mean group", self._panel)  # fmt: skip
+        ).checked(allowed, kind, self._panel)  # fmt: skip
         estimate, estimator, choice = self._first_fit(check_integer("max_iter", max_iter, 1))
         if choice is not None:
             estimate = replace(estimate, notes=choice.notes + estimate.notes)
