@@ -24,6 +24,7 @@ from panelformula.mean.base_model import MeanModel
 from panelformula.mean.mean_groups import augmented_effects, check_augmented
 from panelformula.mean.partly_pooled import fit_partly_pooled
 from panelformula.mean.robust_mean import with_plain_mean
+from panelformula.mean.sparse_results import for_layout
 from panelformula.numerics.arguments import check_flag
 from panelformula.results.model import Endog, Exog, Results
 
@@ -101,6 +102,13 @@ class LeastSquares(MeanModel):
                 is_imposed=self._augmented == "imposed",
             )
         return estimator(self._panel), estimator, None
+
+    @property
+    def _fits_rows(self) -> bool:
+        return not self._mean_group
+
+    def _deliver(self, results: Results) -> Results:
+        return super()._deliver(for_layout(results))
 
 
 class CommonCorrelatedEffects(MeanModel):
