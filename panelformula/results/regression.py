@@ -124,7 +124,7 @@ class RegressionResults(PanelResults):
         """Each unit's coefficients on ``factors``."""
         names, loadings = self._factor_names(), self._estimate.components.loadings
         if loadings is None:
-            return self._by_unit(self._estimate.resid[:, :0], names)
+            return pd.DataFrame(index=self._estimate.panel.entities, columns=names, dtype=float)
         return self._by_unit(loadings[:, : len(names)], names)
 
     def _factor_names(self) -> list[str]:
