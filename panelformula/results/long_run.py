@@ -42,7 +42,7 @@ class LongRunResults(Stored, Coefficients):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a table that prints, renders in Jupyter and exports to LaTeX."""
         facts = {"Formula": self._formula, "Covariance": self._effects.covariance.label}
-        notes = [note.text for note in self._effects.notes]
+        notes = self._effects.notes
         return Summary("Long-run effects", facts, [self._coefficient_table(alpha)], notes)
 
 

@@ -98,8 +98,7 @@ class PooledMeanGroupResults(LeastSquaresResults):
         first = first.rename(lambda name: name if name == "adjustment" else f"long run: {name}")
         summary.tables.insert(1, first)
         summary.settings.insert(1, summary.settings[1])
-        for note in long_run._effects.notes:
-            summary.add_text(note.text)
+        summary._add_notes(long_run._effects.notes)
         return summary
 
     def _facts(self) -> dict[str, Any]:
