@@ -59,6 +59,8 @@ class HypothesisTest(Stored):
     # None for many tests; Any spares the caller a check where the test is known to have one.
     table: pd.DataFrame | Any = None
     notes: tuple[str, ...] = ()
+    #: Those of the notes that were raised as warnings.
+    _warnings: tuple[str, ...] = ()
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("details", {})

@@ -120,7 +120,7 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
     if text is None or statistic > 3 + size / 8:
         return test
     warn(text, InferenceWarning)
-    return replace(test, notes=(text, *test.notes))
+    return replace(test, notes=(text, *test.notes), _warnings=(text,))
 
 
 def _doubt(series: _Series, n_units: int, n_factors: int, autocorrelation: float) -> str | None:

@@ -123,7 +123,7 @@ def cd_doubts(residuals: Residuals, statistic: float, signed: bool) -> list[Doub
 
 def with_doubts(test: HypothesisTest, doubts: list[Doubt], named: bool) -> HypothesisTest:
     """Note each doubt, and warn of one that could have caused a rejection."""
-    notes = []
+    notes, warned = [], test._warnings
     for doubt in doubts:
         reason = doubt.cause + doubt.effect
         if not doubt.matters:
@@ -132,13 +132,15 @@ def with_doubts(test: HypothesisTest, doubts: list[Doubt], named: bool) -> Hypot
         notes.append(f"{reason}, so a rejection is not reliable. {_REMEDY * named}".strip())
         if test.pvalue <= 0.1:
             warn(notes[-1], InferenceWarning)
-    return replace(test, notes=(*notes, *test.notes))
+            warned += (notes[-1],)
+    return replace(test, notes=(*notes, *test.notes), _warnings=warned)
 
 
 def withheld(test: HypothesisTest, reason: str) -> HypothesisTest:
     """Keep the statistic, drop the p-value, and warn."""
     warn(reason, InferenceWarning)
-    return replace(without_pvalues(test), notes=(reason, *test.notes))
+    notes, warned = (reason, *test.notes), (reason, *test._warnings)
+    return replace(without_pvalues(test), notes=notes, _warnings=warned)
 
 
 def without_pvalues(test: HypothesisTest) -> HypothesisTest:

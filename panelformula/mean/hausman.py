@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -169,7 +170,7 @@ class _Contrast:
         return difference.T @ difference
 
     def test(
-        self, variance: Floats, rival: str, notes: tuple[str, ...], **wording: str
+        self, variance: Floats, rival: str, notes: tuple[str, ...], **wording: Any
     ) -> HypothesisTest:
         gap, df = self.params[0] - self.params[1], len(self.names)
         root, rank = inverse_root(variance)

@@ -23,6 +23,7 @@ from panelformula.mean import hausman
 from panelformula.mean.analytical_bias import correct_analytically, default_feedback_lags
 from panelformula.mean.hausman import Fit
 from panelformula.numerics.arguments import check_choice, check_number
+from panelformula.report.summary import state_pvalue
 from panelformula.results.base import announce
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def pretest(
         chosen = _refitted(results, *two_way, "two-way fixed effects")
     text = (
         f"Chosen by the loadings correlation test at level {alpha:g} (statistic "
-        f"{test.statistic:.4f}, p-value {test.pvalue:.4f}). Standard errors ignore this choice."
+        f"{test.statistic:.4f}, {state_pvalue(test.pvalue)}). Standard errors ignore this choice."
     )
     notes = [Note(text)]
     if test.method != "jackknife":
@@ -80,7 +81,7 @@ def additive_effects(
     if method == "bai":
         test = hausman.bai_test(two_way[0], _with_factors(results, n_factors)[0])
         warn(test.notes[0], InferenceWarning)
-        return test
+        return replace(test, _warnings=test.notes[:1])
     if n_factors is not None:
         raise PanelError('n_factors= goes with method="bai"; Westerlund\'s test needs none.')
     cce = results._original, results._estimator

@@ -336,9 +336,11 @@ class NonstationaryResults(ResidualTests, PanelResults):
         return tuple(n.text for n in self._estimate.notes if n.category is InferenceWarning)
 
     def _cautioned(self, test: HypothesisTest) -> HypothesisTest:
+        warned = test._warnings + self._cautions
         if test.method == "trapani":
             warn(test.notes[0], InferenceWarning)
-        return replace(test, notes=test.notes + self._cautions)
+            warned += test.notes[:1]
+        return replace(test, notes=test.notes + self._cautions, _warnings=warned)
 
     def _require_slopes(self, what: str) -> None:
         if not self._estimate.names:
