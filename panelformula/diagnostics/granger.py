@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from panelformula.diagnostics.model_series import ModelSeries, model_series
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.unit_tests import unit_criteria
 from panelformula.diagnostics.validity import Doubt, with_doubts
-from panelformula.errors import EstimationError, PanelError, list_some
+from panelformula.errors import DataWarning, EstimationError, PanelError, list_some, warn
 from panelformula.formula.term_names import TermNames
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Booleans, Floats, inverse_root
@@ -158,6 +159,7 @@ def _with_averages(series: ModelSeries, tested: Booleans, lags: int) -> Hypothes
     is_roomy = spare(order, len(series.x) + 1) >= _AMPLE_FREEDOM
     averaged = np.concatenate([series.y[None], series.x[: len(series.x) * is_roomy]])
     model = GrangerRegression.of(series, order, averaged)
+    series, tested, model, notes = _without_absorbed(series, tested, model)
     early = model.rows.cumsum(axis=1) <= (model.rows.sum(axis=1, keepdims=True) + 1) // 2
     places = np.outer(tested, np.arange(order) < lags).ravel()
     halves = model.rows & early, model.rows & ~early
@@ -170,7 +172,7 @@ def _with_averages(series: ModelSeries, tested: Booleans, lags: int) -> Hypothes
     wald, table = _wald(series, places, params, influence)
     statistic = wald * (size - df) / (df * (size - 1))
 
-    notes = [
+    notes += [
         "This variant of Juodis, Karavias and Sarafidis's (2021) test is the package's own. "
         'Effects of opposite signs cancel in it; method="dumitrescu-hurlin" finds those.'
     ]
@@ -200,6 +202,22 @@ def _with_averages(series: ModelSeries, tested: Booleans, lags: int) -> Hypothes
     )
     cause = "The variables are very persistent, and the panel is too short for a further lag"
     return with_doubts(test, [Doubt(cause, True)] * (is_persistent and order == lags), named=False)
+
+
+def _without_absorbed(
+    series: ModelSeries, tested: Booleans, model: GrangerRegression
+) -> tuple[ModelSeries, Booleans, GrangerRegression, list[str]]:
+    """Drop the variables that move only with the averages, provided that a tested one is left."""
+    absorbed = model.absorbed().reshape(len(tested), -1)
+    kept = absorbed.sum(axis=1) == 0
+    if kept.all() or not tested[kept].any():
+        return series, tested, model, []
+    names = np.array(series.names)
+    note = f"Not tested, being absorbed by the averages: {list_some(names[~kept])}."
+    warn(note, DataWarning)
+    series = replace(series, x=series.x[kept], names=tuple(names[kept]))
+    model = replace(model, x=model.x[np.repeat(kept, absorbed.shape[1])])
+    return series, tested[kept], model, [note]
 
 
 def _persistence(series: ModelSeries, values: Floats) -> float:

@@ -81,6 +81,11 @@ class GrangerRegression:
         """Flag the units that these residuals do not show to be fitted exactly."""
         return squares(resid) > _NOTHING_LEFT * squares(self.y)
 
+    def absorbed(self) -> Booleans:
+        """Flag the lags of x that the units' own terms explain wholly, (K·p,)."""
+        left = squares(regress_units(self.x, self.own).resid).sum(axis=1)
+        return np.asarray(left <= _ABSORBED * squares(self.x).sum(axis=1))
+
     def pooled(self, units: Booleans, rows: Booleans, scales: Floats | float) -> PooledLags:
         """Pool the lags of x over some units and rows, with each unit multiplied by its scale."""
         cells = rows[units] * np.reshape(scales, (-1, 1))

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelformula as pfm
-from panelformula.errors import EstimationError, InferenceWarning, PanelError
+from panelformula.errors import DataWarning, EstimationError, InferenceWarning, PanelError
 from panelformula.simulate.draws import autoregress, to_frame
 
 METHODS = ["jks-cce", "jks", "dumitrescu-hurlin"]
@@ -121,11 +121,17 @@ def test_persistent_variables_get_a_lag_that_is_not_tested():
         ("y ~ x", {"causes": []}, PanelError, "causes is empty"),
         ("y ~ x", {"lags": 0}, PanelError, "at least 1"),
         ("y ~ x", {"lags": 8}, EstimationError, "Use fewer lags"),
-        ("y ~ x + shared", {}, EstimationError, "lags of shared .* absorbed by the averages"),
     ],
 )
 def test_bad_input_is_explained(formula, options, error, message):
+    with pytest.raises(error, match=message):
+        run(panel(), None, formula, **options)
+
+
+def test_a_series_that_all_units_share_is_absorbed():
     data = panel()
     data["shared"] = data.groupby("time")["z"].transform("first")
-    with pytest.raises(error, match=message):
-        run(data, None, formula, **options)
+    with pytest.warns(DataWarning, match="absorbed by the averages: shared"):
+        assert run(data, None, "y ~ x + shared").df == 1
+    with pytest.raises(EstimationError, match=r"lags of shared .* absorbed by the averages"):
+        run(data, None, "y ~ x + shared", causes="shared")
