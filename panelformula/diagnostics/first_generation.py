@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -48,7 +49,8 @@ def ips(estimate: Estimate, options: UnitRootOptions) -> HypothesisTest:
     statistic = float(scale * (ratios.mean() - expected))
     drawn = units.walks.simulate(units.t_ratios, units.draws, options.seed)
     mean, spread = units.walks.moments(scale * (drawn - expected), dependent=False)
-    return units.report(
+    return _first_generation_report(
+        units,
         title="Im-Pesaran-Shin test of unit roots (2003)",
         method="ips",
         statistic=statistic,
@@ -56,8 +58,7 @@ def ips(estimate: Estimate, options: UnitRootOptions) -> HypothesisTest:
         source=f"normal, fitted to {units.draws} bootstrap draws",
         critical=mean + spread * special.ndtri(SHOWN_LEVELS),
         details={"mean_adf": ratios.mean(), "published_pvalue": float(special.ndtr(statistic))},
-        columns=_columns(units, ratios),
-        notes=_notes(units),
+        ratios=ratios,
     )
 
 
@@ -69,7 +70,8 @@ def fisher(estimate: Estimate, options: UnitRootOptions) -> HypothesisTest:
     statistic = float(-2 * logs.sum())
     drawn = log_pvalues(units.walks.simulate(units.t_ratios, units.draws, options.seed), n_terms)
     law = ScaledChiSquare(*units.walks.moments(-2 * units.size * drawn, dependent=False))
-    return units.report(
+    return _first_generation_report(
+        units,
         title="Fisher test of unit roots (Maddala and Wu 1999)",
         method="fisher",
         statistic=statistic,
@@ -80,8 +82,7 @@ def fisher(estimate: Estimate, options: UnitRootOptions) -> HypothesisTest:
             "inverse_normal": float(special.ndtri_exp(logs).sum() / np.sqrt(units.size)),
             "published_pvalue": float(special.chdtrc(2 * units.size, statistic)),
         },
-        columns=_columns(units, ratios),
-        notes=_notes(units),
+        ratios=ratios,
     )
 
 
@@ -93,7 +94,8 @@ def llc(estimate: Estimate, options: UnitRootOptions) -> HypothesisTest:
     drawn = units.walks.simulate(adjusted, draws, options.seed)
     mean, spread = units.walks.moments(drawn[:, None], dependent=False)
     # Each draw gives one number, not one for each unit, so the spread is itself uncertain.
-    return units.report(
+    return _first_generation_report(
+        units,
         title="Levin-Lin-Chu test of unit roots (2002)",
         method="llc",
         statistic=statistic,
@@ -102,8 +104,7 @@ def llc(estimate: Estimate, options: UnitRootOptions) -> HypothesisTest:
         source=f"t, fitted to {draws} bootstrap draws",
         critical=mean + spread * special.stdtrit(draws - 1, SHOWN_LEVELS),
         details={"published_pvalue": float(special.ndtr(statistic))},
-        columns=_columns(units, units.t_ratios(units.observed)[0]),
-        notes=_notes(units),
+        ratios=units.t_ratios(units.observed)[0],
     )
 
 
@@ -138,16 +139,13 @@ def _plain_tests(name: str, estimate: Estimate, options: UnitRootOptions) -> Uni
     return UnitTests.of(name, estimate, series, options)
 
 
-def _columns(units: UnitTests, ratios: Floats) -> dict[str, Floats]:
-    logs = log_pvalues(ratios, units.series.deterministic.shape[1])
-    return {"adf": ratios, "pvalue": np.exp(logs)}
-
-
-def _notes(units: UnitTests) -> list[str]:
-    parts, steps = units.estimate.components, units.walks.steps
+def _first_generation_report(units: UnitTests, ratios: Floats, **outcome: Any) -> HypothesisTest:
+    """Return the test with each unit's own, and warn if the units are dependent."""
+    parts, steps, series = units.estimate.components, units.walks.steps, units.series
     is_demeaned = parts.time is not None or parts.groups is not None
+    notes = ["The series are net of the fit's time or group effects."] * is_demeaned
+    pvalues = np.exp(log_pvalues(ratios, series.deterministic.shape[1]))
+    columns = {"adf": ratios, "pvalue": pvalues}
+    test = units.report(columns=columns, notes=[*notes, _BOOTSTRAP], **outcome)
     remedy = 'Use method="cips" or "panic", which allow for common factors.'
-    notes = [check_independence(steps.shocks, steps.known, units.series.time, is_demeaned, remedy)]
-    if is_demeaned:
-        notes.append("The series are net of the fit's time or group effects.")
-    return [*notes, _BOOTSTRAP]
+    return check_independence(test, steps.shocks, steps.known, series.time, is_demeaned, remedy)

@@ -26,7 +26,6 @@ from panelformula.numerics.projection import project
 from panelformula.numerics.unit_regressions import squares
 
 _NAME = "The test of Granger causality"
-_REMEDY = "Leave method unset for a test that allows for common factors."
 #: The variance of a unit's Wald statistic exists from this many degrees of freedom on.
 _WALD_FREEDOM = 5
 #: Each half of a unit's rows must leave this many degrees of freedom.
@@ -91,11 +90,11 @@ def _dumitrescu_hurlin(series: ModelSeries, tested: Booleans, lags: int) -> Hypo
     variance = np.mean(2 * k * (nu / (nu - 2)) ** 2 * (nu + k - 2) / (nu - 4))
     statistic = float((walds.mean() - mean) * np.sqrt(size / variance))
     table = {"wald": walds, "pvalue": special.fdtrc(k, nu, walds / k)}
-    return _outcome(
+    test = _outcome(
         series,
         tested,
         usable,
-        [check_independence(resid[usable], model.rows[usable], series.time, False, _REMEDY)],
+        [],
         {
             "lags": lags,
             "mean_wald": float(walds.mean()),
@@ -109,6 +108,7 @@ def _dumitrescu_hurlin(series: ModelSeries, tested: Booleans, lags: int) -> Hypo
         distribution="N(0, 1), upper tail",
         table=pd.DataFrame(table, series.entities[usable]),
     )
+    return check_independence(test, resid[usable], model.rows[usable], series.time)
 
 
 def _jks(series: ModelSeries, tested: Booleans, lags: int) -> HypothesisTest:
@@ -125,11 +125,11 @@ def _jks(series: ModelSeries, tested: Booleans, lags: int) -> HypothesisTest:
     params = 2 * whole.params - (parts[0].params + parts[1].params) / 2
     statistic, table = _wald(series, zeros, params, influence)
     df = int(zeros.sum())
-    return _outcome(
+    test = _outcome(
         series,
         tested,
         usable,
-        [check_independence(whole.resid, model.rows[usable], series.time, False, _REMEDY)],
+        [],
         {"lags": lags, "df": df},
         title="Test of Granger non-causality (Juodis, Karavias and Sarafidis 2021)",
         method="jks",
@@ -139,6 +139,7 @@ def _jks(series: ModelSeries, tested: Booleans, lags: int) -> HypothesisTest:
         distribution=f"chi2({df})",
         table=table,
     )
+    return check_independence(test, whole.resid, model.rows[usable], series.time)
 
 
 def _with_averages(series: ModelSeries, tested: Booleans, lags: int) -> HypothesisTest:

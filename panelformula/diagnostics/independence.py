@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -9,6 +11,7 @@ from scipy import special
 from panelformula.data.panel import PanelData, Term
 from panelformula.data.time_axis import TimeAxis
 from panelformula.diagnostics.dependence import cross_dependence
+from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.pairwise import cd
 from panelformula.diagnostics.residuals import Residuals
 from panelformula.diagnostics.validity import serial_inflation
@@ -17,16 +20,21 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.least_squares import fit_pooled
 from panelformula.numerics.arrays import Booleans, Floats
 from panelformula.numerics.parallel import listen
-from panelformula.report.summary import format_pvalue
+from panelformula.report.summary import state_pvalue
 
 #: Dependence that is too weak to show at this level hardly moves a test's size.
 _LEVEL = 0.01
 
 
 def check_independence(
-    shocks: Floats, mask: Booleans, time: TimeAxis, time_effects: bool, remedy: str
-) -> str:
-    """Warn if a test's own (n, T) innovations are correlated across units; return its note."""
+    test: HypothesisTest,
+    shocks: Floats,
+    mask: Booleans,
+    time: TimeAxis,
+    time_effects: bool = False,
+    remedy: str = "Leave method unset for a test that allows for common factors.",
+) -> HypothesisTest:
+    """Note whether a test's own (n, T) innovations are correlated across units, and warn if so."""
     panel = PanelData(
         shocks * mask,
         np.empty((0, *mask.shape)),
@@ -40,14 +48,14 @@ def check_independence(
         pvalue = _pvalue(panel, time_effects)
     except EstimationError:
         pvalue = np.nan
+    found = f"a test of cross-section dependence has {state_pvalue(pvalue)}"
     if np.isnan(pvalue):
-        return "The test assumes independent units, and the panel is too small to check that."
-    found = f"a test of cross-section dependence has p-value {format_pvalue(pvalue)}"
-    if pvalue > _LEVEL:
-        return f"The test assumes independent units; {found}."
+        found = "the panel is too small to check that"
+    if not pvalue <= _LEVEL:
+        return replace(test, notes=(*test.notes, f"The test assumes independent units; {found}."))
     text = f"The units are dependent ({found}), so this test can reject far too often. {remedy}"
     warn(text, InferenceWarning)
-    return text
+    return replace(test, notes=(text, *test.notes), _warnings=(text, *test._warnings))
 
 
 def _pvalue(panel: PanelData, time_effects: bool) -> float:

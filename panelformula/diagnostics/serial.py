@@ -23,7 +23,6 @@ from panelformula.numerics.arrays import Booleans, Floats, combine, cross_produc
 from panelformula.numerics.projection import project
 
 _METHODS = ("cce-lm", "born-breitung", "wooldridge", "wooldridge-plm")
-_REMEDY = "Leave method unset for a test that allows for common factors."
 
 
 def serial_correlation(
@@ -70,9 +69,9 @@ def _born_breitung(estimate: Estimate, lag: int) -> HypothesisTest:
         pvalue=float(2 * special.ndtr(-abs(statistic))),
         distribution="N(0, 1), two-sided",
         details={"lag": lag, "units_left_out": int((~usable).sum())},
-        notes=(check_independence(resid, panel.mask[usable], panel.time, is_demeaned, _REMEDY),),
         **serial_wording("errors", lag),
     )
+    test = check_independence(test, resid, panel.mask[usable], panel.time, is_demeaned)
     if parts.trend is None and estimate.shocks == "none" and not estimate.mean_group:
         return test
     cause = "Each unit has coefficients besides its intercept, which make the residuals correlated"
@@ -107,16 +106,16 @@ def _wooldridge(estimate: Estimate, method: str) -> HypothesisTest:
     size = int(usable.sum())
     variance = scores @ scores / np.vdot(past, past) ** 2 * (1 if as_plm else size / (size - 1))
     statistic, df = float((slope + 0.5) ** 2 / variance), pairs.sum() - 2 if as_plm else size - 1
-    return HypothesisTest(
+    test = HypothesisTest(
         title="Test of serial correlation in first differences (Wooldridge 2002)",
         method=method,
         statistic=statistic,
         pvalue=float(special.fdtrc(1, df, statistic)),
         distribution=f"F(1, {df})",
         details={"coefficient": float(slope), "units_left_out": int((~usable).sum())},
-        notes=(check_independence(resid, seen, time, effects.time, _REMEDY),),
         **serial_wording("errors", 1),
     )
+    return check_independence(test, resid, seen, time, effects.time)
 
 
 def _pooled_resid(values: Floats, mask: Booleans, intercept: bool) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ def is_instrumented(estimate: Estimate) -> bool:
     return any(term.role != "exogenous" for term in estimate.panel.terms)
 
 
-def serial_wording(errors: str, lag: int) -> dict[str, str]:
+def serial_wording(errors: str, lag: int) -> dict[str, Any]:
     """Return the hypotheses of a test of serial correlation."""
     return {
         "null": f"the {errors} are serially uncorrelated",
