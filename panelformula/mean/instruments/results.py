@@ -24,7 +24,7 @@ from panelformula.mean.instruments.two_stage import (
 )
 from panelformula.mean.results import LeastSquaresResults
 from panelformula.numerics.arrays import Floats
-from panelformula.report.summary import format_pvalue
+from panelformula.report.summary import state_pvalue
 from panelformula.results import advice
 from panelformula.results.advice import Diagnosis, Recipe, read_formula
 
@@ -196,7 +196,7 @@ class InstrumentedResults(LeastSquaresResults):
         with contextlib.suppress(PanelError):  # not every fit has the test
             test = self.test_overidentification()
             facts["Hansen's J" if test.method == "hansen" else "Sargan's test"] = (
-                f"{test.statistic:.2f}, {test.distribution}, p = {format_pvalue(test.pvalue)}"
+                f"{test.statistic:.2f}, {test.distribution}, {state_pvalue(test.pvalue)}"
             )
         return facts
 
