@@ -64,6 +64,9 @@ class AtHorizon:
             'horizon, with form="sum" to add up the responses; or fit the model without horizons().'
         )
 
+    def _forecasts(self, *arguments: Any) -> NoReturn:
+        self.forecast()
+
     def forecast(self, *arguments: Any, **options: Any) -> NoReturn:
         """Refuse: each horizon is a forecasting regression already."""
         raise PanelError(

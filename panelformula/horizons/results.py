@@ -281,7 +281,7 @@ class ProjectionResults(Stored, CalibrationCheck):
             for tau, fits in self._paths.items()
         ]
         band = f"The band holds a whole path with probability {1 - alpha:g}."
-        notes = [band, *(note.text for note in self._notes())]
+        notes = [Note(band), *self._notes()]
         return Summary(f"Local projections: {first._heading()}", facts, tables, notes)
 
     def __repr__(self) -> str:
