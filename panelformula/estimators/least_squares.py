@@ -144,17 +144,20 @@ def count_own(panel: PanelData, effects: Effects, factors: Floats | None = None)
 
 def keep_identified(panel: PanelData, identified: Booleans) -> tuple[PanelData, tuple[Note, ...]]:
     """Leave out the units whose own regression is not identified; at least two must stay."""
+    has_instruments = any(term.role == "instrument" for term in panel.terms)
     if identified.sum() < 2:
         raise EstimationError(
             f"A mean group needs two units with their own regression, but {identified.sum()} of "
-            f"{panel.n_entities} have one: the others are too short, or a regressor does not "
-            "vary in them. Drop mean_group(), or use fewer terms."
+            f"{panel.n_entities} have one: the others are too short, or a regressor"
+            f"{' or instrument' * has_instruments} does not vary in them. Drop mean_group(), "
+            "or use fewer terms."
         )
     if identified.all():
         return panel, ()
     note = Note(
         f"{(~identified).sum()} unit(s) are left out, being too short for their own regression "
-        f"or having collinear regressors: {list_some(panel.entities[~identified])}.",
+        f"or having collinear regressors{' or instruments' * has_instruments}: "
+        f"{list_some(panel.entities[~identified])}.",
         DataWarning,
     )
     return panel.keep(identified[:, None], "in units without their own regression"), (note,)

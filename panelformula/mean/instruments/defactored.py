@@ -51,6 +51,18 @@ class TwoStepEstimate(InstrumentedEstimate):
     first_resid: Floats  # (N, T), net of the errors' factors
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DefactoredMeanGroup(InstrumentedEstimate):
+    """The mean group, whose factors are those of the current instruments."""
+
+    plan: Defactoring
+
+    @property
+    def n_factors(self) -> int:
+        """Their number. Beside time effects, the components hold further series after them."""
+        return self.plan.instrument_factors
+
+
 @dataclass(frozen=True, eq=False)
 class Defactored:
     """An equation whose instruments are net of their own factors."""
@@ -183,7 +195,7 @@ def fit_defactored_mean_group(panel: PanelData, plan: Defactoring) -> Instrument
     given = replace(net.panel, common=pd.DataFrame(defactored.current))
     mean = average_units(Within(given, net.projection, tuple(dict.fromkeys(notes))), effects, fits)
     fields = vars(replace(mean, panel=net.panel))
-    estimate = InstrumentedEstimate(**fields, equation=equation, with_instruments=sample)
+    estimate = DefactoredMeanGroup(**fields, equation=equation, with_instruments=sample, plan=plan)
     return _with_factors(estimate, defactored.converged)
 
 
@@ -220,4 +232,5 @@ def _optimal_instruments(equation: InstrumentedEquation, errors: Floats) -> Floa
 
 def _with_factors(estimate: InstrumentedEstimate, converged: bool) -> InstrumentedEstimate:
     notes = estimate.notes if converged else (*estimate.notes, _UNSETTLED)
-    return replace(estimate, shocks="factors", converged=converged, notes=notes)
+    parts = estimate.components.with_centred_loadings()
+    return replace(estimate, components=parts, shocks="factors", converged=converged, notes=notes)

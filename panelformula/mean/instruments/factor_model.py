@@ -15,6 +15,7 @@ from panelformula.errors import InferenceWarning, PanelError, list_some
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice, check_factor_options, choose_factors
+from panelformula.estimators.factor_strength import FactorStrength
 from panelformula.inference.covariance import estimate_covariance
 from panelformula.inference.options import CovarianceOptions
 from panelformula.mean.instruments import defactored
@@ -46,6 +47,18 @@ class DefactoredResults(InstrumentedResults):
             "incidental-parameter bias to correct. Use these results as they are."
         )
 
+    @property
+    def factor_strength(self) -> pd.DataFrame:
+        """How much each factor explains of what the regressors and the effects leave."""
+        if not self.n_factors:
+            return super().factor_strength
+        parts = replace(
+            self._estimate.components,
+            factors=self.factors.to_numpy(),
+            loadings=self.loadings.to_numpy(),
+        )
+        return FactorStrength.of(replace(self._estimate, components=parts)).table()
+
     def _moment_errors(self) -> Floats:
         estimate = self._instrumented
         if isinstance(estimate, TwoStepEstimate) and estimate.plan.weighting == "optimal":
@@ -55,7 +68,8 @@ class DefactoredResults(InstrumentedResults):
     def _facts(self) -> dict[str, Any]:
         estimate, count = self._estimate, f"{self.n_factors} in the instruments"
         if isinstance(estimate, TwoStepEstimate):
-            count = f"{estimate.plan.instrument_factors} in the instruments, {self.n_factors} in the errors"
+            count = f"{estimate.plan.instrument_factors} in the instruments"
+            count += f", {self.n_factors} in the errors"
         return super()._facts() | {"Factors": count}
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:

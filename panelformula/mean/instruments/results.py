@@ -34,6 +34,20 @@ NO_FORECAST = (
 )
 #: Each unit needs this many periods beyond its own coefficients, for averages to be advised.
 _SPARE_PERIODS = 6
+#: What a diagnosis says of a finding, if it has no other formula to recommend.
+_CAUTIONS = {
+    (advice.OVERIDENTIFICATION, advice.FOUND): (
+        "The instruments disagree: some are invalid, or the slopes differ across units."
+    ),
+    (advice.DEPENDENCE, advice.FOUND): (
+        "The errors are dependent across units. That biases the slopes if the instruments share "
+        "the same shocks, and can make the standard errors too small."
+    ),
+    (advice.UNIT_ROOT, advice.NOT_FOUND): (
+        "The errors may have unit roots, so this fit may be spurious. Compare it with one in "
+        "differences."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,19 +131,36 @@ class InstrumentedResults(LeastSquaresResults):
         """Not available: instruments maximise no likelihood."""
         raise AttributeError("This fit has no llf, aic or bic, since it uses instruments.")
 
-    def test_slope_homogeneity(self, *arguments: Any, **options: Any) -> NoReturn:
+    def test_slope_homogeneity(
+        self,
+        method: str | None = None,
+        *,
+        bandwidth: int | None = None,
+        prewhiten: bool | None = None,
+        seed: int = 0,
+    ) -> NoReturn:
         """Refuse: the test compares the units' least-squares slopes."""
         _refuse("test_slope_homogeneity", "Compare the fits with and without mean_group().")
 
-    def test_loadings_correlation(self, *arguments: Any, **options: Any) -> NoReturn:
+    def test_loadings_correlation(
+        self, cov_type: str | None = None, *, n_factors: int | str | None = None
+    ) -> NoReturn:
         """Refuse: the test compares least-squares fits."""
         _refuse("test_loadings_correlation", _COMPARE)
 
-    def test_additive_effects(self, *arguments: Any, **options: Any) -> NoReturn:
+    def test_additive_effects(
+        self, method: str | None = None, *, n_factors: int | str | None = None
+    ) -> NoReturn:
         """Refuse: the test compares least-squares fits."""
         _refuse("test_additive_effects", _COMPARE)
 
-    def pretest(self, *arguments: Any, **options: Any) -> NoReturn:
+    def pretest(
+        self,
+        cov_type: str = "clustered",
+        *,
+        alpha: float = 0.05,
+        n_factors: int | str | None = None,
+    ) -> NoReturn:
         """Refuse: the choice is between least-squares fits."""
         _refuse("pretest", _COMPARE)
 
@@ -146,10 +177,9 @@ class InstrumentedResults(LeastSquaresResults):
         """
         found = super().diagnose(alpha)
         notes = [note.text for note in self._weakness() if note.category is not None]
-        if found.findings.get(advice.OVERIDENTIFICATION) == advice.FOUND:
-            notes.append(
-                "The instruments disagree: some are invalid, or the slopes differ by unit."
-            )
+        for (name, finding), text in _CAUTIONS.items():
+            if found.findings.get(name) == finding and not found.suggestions:
+                notes.append(text)
         skipped = {**found.skipped, advice.SLOPES: "The test compares least-squares slopes."}
         return replace(found, notes=(*notes, *found.notes), skipped=skipped)
 

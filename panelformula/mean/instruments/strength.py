@@ -180,8 +180,7 @@ def _by_unit(
     estimate: InstrumentedEstimate, stage: Partialled, options: CovarianceOptions
 ) -> tuple[dict[str, Floats], Floats, list[Covariance]]:
     panel, equation, rank = estimate.panel, estimate.equation, stage.fits.rank
-    factors = None if estimate.shocks == "none" else estimate.components.factors
-    n_own = count_own(panel, Effects.of(estimate.components), factors)
+    n_own = count_own(panel, Effects.of(estimate.components)) + estimate.n_factors
     freedom = panel.unit_counts - n_own - np.sum(~equation.is_endogenous) - rank
 
     def unit_f(own: Partialled, count: Floats) -> Floats:

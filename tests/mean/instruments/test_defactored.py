@@ -85,11 +85,13 @@ def test_the_mean_group_matches_its_formulas():
     assert_allclose(results.predict(data[data.index.codes[1] > 0]), results.fittedvalues)
 
 
-@pytest.mark.parametrize("clauses", ["", "| fe(entity, time)", "| mean_group()"])
+@pytest.mark.parametrize("clauses", ["", "| fe(entity, time)", "| fe(time) | mean_group()"])
 def test_an_unbalanced_panel_gives_the_truth(clauses):
     data = simulate(noise=0.1, missing=0.05)
     results = pfm.panel(f"{DYNAMIC} | factors(2, method=iv) {clauses}", data).fit()
     assert results.converged
+    assert results.n_factors == len(results.factor_strength) == 2
+    assert_allclose(results.predict(data).dropna(), results.fittedvalues)
     assert_allclose(results.params, [0.5, 1, -1], atol=0.04)
     assert abs(pfm.panel(f"{DYNAMIC} | fe(entity)", data).fit().params["a"] - 1) > 0.1
 
