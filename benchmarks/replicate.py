@@ -22,6 +22,7 @@ HERE = Path(__file__).parent
 FAMILIES = {
     "calibrated": "Designs calibrated to real panels",
     "mean": "Mean regression",
+    "instruments": "Instruments",
     "quantile": "Quantile regression",
     "diagnostics": "Diagnostic tests",
     "nonstationary": "Nonstationary panels",

@@ -115,6 +115,10 @@ FITS = {
     "wild bootstrap": (_regression, "y ~ x | fe(entity)", {"cov_type": "wild-bootstrap"}),
     "groups": (_grouped, "y ~ x | fe(entity, region^time, trend(2))", {"cluster": "region"}),
     "group slopes": (_grouped, "y ~ x | fe(entity, region[time]) | quantile(0.37)", {}),
+    "instruments": (_regression, "y ~ lag(y) + [x ~ lag(x) + lead(x)] | fe(entity, time)", {}),
+    "cce instruments": (_balanced, "y ~ [x ~ lag(x) + lead(x)] | cce() | mean_group()", {}),
+    "defactored": (_balanced, "y ~ lag(y) + x | factors(1, method=iv, lags=2)", {}),
+    "defactored mean group": (_balanced, "y ~ x | factors(1, method=iv) | mean_group()", {}),
     "treatment": (_grouped, "y ~ x | treatment(d) | fe(entity, time)", {}),
     "treatment with factors": (_grouped, "y ~ x | treatment(d) | factors(auto, max_factors=2)", {}),
     "horizons": (_regression, "y ~ x | fe(entity, time) | horizons(1, lags=1)", {}),
@@ -176,6 +180,7 @@ def specimens():
     weighted = pfm.panel("y ~ x | cce()", _grouped(), weights="size", subset="size < 4").fit()
     return found | {
         "weights and a subset": (weighted, _grouped()),
+        "first stage": (found["instruments"][0].first_stage, None),
         "delta method": (two_way.delta_method("x / (1 + lag(x))"), None),
         "marginal effects": (two_way.get_margeff(), None),
         "predictions": (two_way.get_prediction(data), None),
