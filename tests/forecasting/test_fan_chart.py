@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -28,3 +30,13 @@ def test_a_mean_on_periods_written_as_text(data):
         pfm.plot.forecast(results, 99)
     with pytest.raises(pfm.PanelError, match=r"Call \.fit\(\) first"):
         pfm.plot.forecast(results.model)
+
+
+def test_the_chart_warns_only_of_its_own_unit(data):
+    entity, time = (data.index.get_level_values(level) for level in (0, 1))
+    ragged = data[(entity != 3) | (time > time.max() - 8)]
+    results = pfm.panel("y ~ lag(y) | fe(entity) | quantile(0.1, 0.5)", ragged).fit()
+    with warnings.catch_warnings(action="error", category=pfm.PanelWarning):
+        pfm.plot.forecast(results, 2, h=1)
+    with pytest.warns(pfm.InferenceWarning, match="too few periods of their own: 3"):
+        pfm.plot.forecast(results, 3, h=1)
