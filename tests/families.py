@@ -21,6 +21,16 @@ FAMILIES = {
     "bootstrap": (_regression, "y ~ x | fe(entity)", {"cov_type": "bootstrap", "replications": 9}),
     "mean group": (_regression, "y ~ x + lag(y) | mean_group()", {}),
     "cce": (_regression, "y ~ x + lag(y) | cce(lags=0)", {}),
+    "mean group options": (
+        _regression,
+        "y ~ x + lag(y) | cce(averages=y, lags=0, sample=all) | mean_group(pool=x, robust=True)",
+        {},
+    ),
+    "pooled mean group": (
+        _regression,
+        "y ~ x + lag(y) | pooled_mean_group()",
+        {"replications": 19},
+    ),
     "factors": (_regression, "y ~ x + lag(y) | fe(entity) | factors(auto, max_factors=2)", {}),
     "instruments": (_regression, "y ~ lag(y) + [x ~ lag(x) + lead(x)] | fe(entity, time)", {}),
     "cce instruments": (_regression, "y ~ [x ~ lag(x) + lead(x)] | cce() | mean_group()", {}),
