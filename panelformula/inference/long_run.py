@@ -16,6 +16,11 @@ from panelformula.inference.steady_state import SteadyState, steady_state
 from panelformula.numerics.arrays import Floats
 
 MEANS_OF_RATIOS = "Means of the units' own ratios."
+WEAK_ADJUSTMENT = Note(
+    "The adjustment coefficient is not clearly below zero, so the long run may not exist and "
+    "these intervals are not reliable.",
+    InferenceWarning,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +50,7 @@ def long_run_effects(estimate: Estimate, covariance: Covariance) -> LongRunEffec
 
     covariance = covariance.combined(state.jacobian(estimate.slopes))
     if -ratios[-1] < 2 * covariance.errors[-1]:
-        text = (
-            "The adjustment coefficient is not clearly below zero, so the long run may not exist "
-            "and these intervals are not reliable."
-        )
-        notes += (Note(text, InferenceWarning),)
+        notes += (WEAK_ADJUSTMENT,)
     return LongRunEffects(names, ratios, covariance, None, notes)
 
 

@@ -13,6 +13,7 @@ import panelformula as pfm
 from panelformula.calibration.feedback import Feedback
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.least_squares import fit_mean_group
+from panelformula.inference.long_run import WEAK_ADJUSTMENT
 from panelformula.mean.pmg.bootstrap import FittedProcess, residual_freedom
 from panelformula.mean.pmg.covariance import _following
 from panelformula.mean.pmg.estimator import fit_pooled_mean_group
@@ -139,6 +140,7 @@ def test_the_default_errors_are_wider_and_agree_with_the_delta_method():
     results, usual = fit(ECM, data, cov_type=None), fit(ECM, data)
     assert 1.1 < results.long_run().bse["x"] / usual.long_run().bse["x"] < 3
     assert_allclose(results.delta_method("-x / lag(y)").bse, results.long_run().bse["x"], 1e-6)
+    assert_allclose(results.long_run().t_test("x = 0").pvalue, results.long_run().pvalues["x"])
     assert "long run: x" in str(results.summary())
     check = usual.check_calibration(3, tests=False).intervals
     assert check.loc["long run: x", "truth"] == pytest.approx(usual.long_run().params["x"])
@@ -196,6 +198,20 @@ def test_hausman_tests_against_their_definitions():
     literal = gap @ np.linalg.solve(variance, gap) * 12 / (13 * 2)
     # One Newton step stands in for each refit.
     assert_allclose(pooled.test_long_run_homogeneity().statistic, literal, rtol=0.15)
+
+
+def test_only_an_adjustment_that_bias_can_explain_is_doubted(cigar):
+    clauses = "cce(lags=0) | pooled_mean_group()"
+    walks = draw(n=60, t=30, speed=(0, 0), missing=0)
+    with pytest.warns(pfm.InferenceWarning, match="may not exist"):
+        fit("y ~ lag(y) + x + z", walks, clauses, None).long_run()
+    # Here the bias in the error hides an adjustment that the corrected fit finds.
+    results = fit(
+        "log(sales) ~ lag(log(sales)) + lag(log(price / cpi), [0, 1])", cigar, clauses, None
+    )
+    before, after = results.long_run(), results.bias_corrected().long_run()
+    assert after.tvalues["adjustment"] < -2 < before.tvalues["adjustment"]
+    assert WEAK_ADJUSTMENT not in before._effects.notes
 
 
 def test_a_difference_alone_belongs_to_the_short_run():

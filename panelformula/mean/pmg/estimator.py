@@ -69,7 +69,10 @@ def fit_pooled_mean_group(
     notes: tuple[Note, ...] = ()
     if averages is not None:
         panel, notes = attach_averages(panel, effects, *averages)
-    free = fit_mean_group(panel, effects)  # it settles which units and terms can be used
+    try:
+        free = fit_mean_group(panel, effects)  # it settles which units and terms can be used
+    except EstimationError as error:
+        raise EstimationError(str(error).replace("mean_group()", "pooled_mean_group()")) from None
     panel, form = free.panel, ErrorCorrectionForm.of(free.panel, pool)
     net = net_variables(panel, effects, form)
     levels = regress_units(net[: form.n_levels], net[form.n_levels :]).resid

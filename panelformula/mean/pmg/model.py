@@ -27,7 +27,7 @@ from panelformula.mean.pmg.estimator import (
 from panelformula.mean.pmg.form import ErrorCorrectionForm
 from panelformula.mean.pmg.results import PooledMeanGroupResults
 from panelformula.numerics.arguments import check_integer
-from panelformula.results.model import Endog, Exog, PanelModel
+from panelformula.results.model import Endog, Exog, FromFormula, PanelModel
 
 _COV_TYPES = ("wild-bootstrap", "unadjusted", "xtpmg", "jackknife", "bootstrap")
 
@@ -82,6 +82,11 @@ class PooledMeanGroup(PanelModel):
         self._cce = check_cce_options(cce, bool(self._averages), lags, balance)
         self._effects = cce_effects(effects) if cce else Effects.named(effects)
         super().__init__(endog, exog, **data_options)
+        if not isinstance(endog, FromFormula):
+            raise PanelError(
+                "Plain columns do not show which of them are lags of which. Write a formula: "
+                'pfm.panel("y ~ lag(y) + x | pooled_mean_group()", data).'
+            )
         if self._effects.time or self._effects.groups:
             self._effects = pooled_effects(self._panel, self._effects)
         ErrorCorrectionForm.of(self._panel, self._pooled)  # refuses a model with no long run
@@ -139,13 +144,12 @@ class PooledMeanGroup(PanelModel):
         name = cov_type or ("wild-bootstrap" if by_period else "jackknife")
         if name == "xtpmg":
             name, small_sample = "unadjusted", False
+        if (name == "unadjusted" and cluster) or (name == "wild-bootstrap" and not by_period):
+            raise PanelError(
+                'For a pooled mean group, cluster= goes with cov_type="jackknife" or "bootstrap".'
+            )
         if name == "wild-bootstrap":
-            if not by_period:
-                raise PanelError(
-                    "This wild bootstrap draws a sign for each period. For groups of units, use "
-                    'cov_type="jackknife" or "bootstrap".'
-                )
-            cluster = "time"
+            cluster = "time"  # each period has one sign
         options = CovarianceOptions(
             name, small_sample, cluster, None, replications, seed, n_jobs, cov_type is None
         ).checked(_COV_TYPES, "a pooled mean group", self._panel)
@@ -175,7 +179,8 @@ class PooledMeanGroup(PanelModel):
 def _bias_notes(estimate: PooledMeanGroupEstimate, covariance: Covariance) -> tuple[Note, ...]:
     """Say whether the intervals allow for the bias that the lagged dependent variable causes."""
     given, options = estimate.given_theta, covariance.options
-    if options.cov_type == "wild-bootstrap" and not obstacle(given):
+    reason = obstacle(given)
+    if options.cov_type == "wild-bootstrap" and not reason:
         text = (
             "The standard errors include the bias that the lagged dependent variable causes. "
             "bias_corrected() removes it, which sharpens the adjustment's interval most."
@@ -186,6 +191,7 @@ def _bias_notes(estimate: PooledMeanGroupEstimate, covariance: Covariance) -> tu
     text = (
         "These intervals ignore the bias that the lagged dependent variable causes"
         + ", which probably exceeds a standard error" * is_notable
-        + ". See the default cov_type, and bias_corrected()."
+        + ". The default cov_type and bias_corrected() allow for it"
+        + (f", unless {reason}." if reason else ".")
     )
     return (Note(text, InferenceWarning if is_notable else None),)

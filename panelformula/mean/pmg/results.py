@@ -14,11 +14,12 @@ from panelformula.errors import PanelError
 from panelformula.estimators.estimate import Note
 from panelformula.forecasting.direct import Forecaster
 from panelformula.inference.dynamic_bias import obstacle
-from panelformula.inference.iterated import ITERATED
-from panelformula.inference.long_run import LongRunEffects, long_run_effects
+from panelformula.inference.iterated import ITERATED, correct_iteratively
+from panelformula.inference.long_run import WEAK_ADJUSTMENT, LongRunEffects, long_run_effects
 from panelformula.inference.options import CovarianceOptions
 from panelformula.inference.steady_state import steady_state
 from panelformula.mean.pmg import covariance
+from panelformula.mean.pmg.bootstrap import residual_freedom
 from panelformula.mean.pmg.estimator import PooledMeanGroupEstimate
 from panelformula.mean.pmg.hausman import long_run_hausman
 from panelformula.mean.results import LeastSquaresResults
@@ -71,13 +72,26 @@ class PooledMeanGroupResults(LeastSquaresResults):
         if spread.df is not None and self.cov_type in ("wild-bootstrap", "unadjusted"):
             # The error in θ is measured from the periods or the cells, however few the units are.
             df = self.df_resid if self.cov_type == "unadjusted" else self.n_periods - 1
-            spread = replace(spread, effective_df=np.where(is_common, df, spread.each_df))
+            spread = replace(spread, effective_df=np.where(is_common, float(df), spread.each_df))
         notes = effects.notes
+        if WEAK_ADJUSTMENT in notes and self._adjusts_net_of_bias(spread.errors[-1]):
+            notes = tuple(note for note in notes if note != WEAK_ADJUSTMENT)
         if others := list(np.array(state.variables)[~is_common[:-1] & ~state.is_imposed]):
             text = f"Not pooled, and so a ratio of mean coefficients: {', '.join(others)}."
             notes += (Note(text),)
         own = state.ratios(estimate.slopes)
         return replace(effects, covariance=spread, unit_params=own, notes=notes)
+
+    def _adjusts_net_of_bias(self, error: float) -> bool:
+        """Whether the adjustment is clearly negative once the bias leaves it and its error."""
+        given = self._estimate.given_theta
+        if self.correction or self.cov_type != "wild-bootstrap" or obstacle(given):
+            return False
+        corrected = correct_iteratively(given).params[0]
+        # As in bias_corrected(), a share m/T of the bias may remain, for m coefficients in a unit.
+        share = 1 - residual_freedom(self._estimate).sum() / self.nobs
+        variance = error**2 - (1 - share**2) * (given.params[0] - corrected) ** 2
+        return bool(-corrected > 2 * np.sqrt(max(variance, 0)))
 
     def _common_long_run(self, alpha: float) -> pd.DataFrame:
         """Return the rows of ``tidy`` for θ, which ``check_calibration`` measures too."""
