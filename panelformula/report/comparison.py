@@ -235,6 +235,7 @@ def _facts(fit: Any, groups: Sequence[str]) -> dict[str, Any]:
         "Cross-section averages": estimate.shocks == "cce",
         "Factors": estimate.n_factors,
         "Mean group": estimate.mean_group,
+        **_instrument_facts(fit),
         "Bias correction": fit.correction and fit.correction.split(",")[0].split()[-1],
         "Not converged": not fit.converged,
         "Weights": selection and selection.weights_name,
@@ -247,6 +248,25 @@ def _facts(fit: Any, groups: Sequence[str]) -> dict[str, Any]:
         "R²": getattr(fit, "rsquared", None),
         "Pseudo-R²": getattr(fit, "prsquared", None),
     }
+
+
+def _instrument_facts(fit: Any) -> dict[str, str | None]:
+    """Name the endogenous regressors, and give the strength of the weakest one's instruments."""
+    labels = {
+        "effective_f": "Effective first-stage F",
+        "conditional_f": "Conditional first-stage F",
+        "unit_f": "Median unit first-stage F",
+    }
+    facts: dict[str, str | None] = dict.fromkeys(["Instrumented", *labels.values()])
+    if (stage := getattr(fit, "first_stage", None)) is None:
+        return facts
+    table = stage.diagnostics
+    if fit._estimate.mean_group:
+        shown = {"unit_f": table["conditional_f"]}
+    else:
+        shown = {name: table[name] for name in list(labels)[: min(len(table), 2)]}
+    facts["Instrumented"] = ", ".join(table.index)
+    return facts | {labels[name]: f"{values.min():.1f}" for name, values in shown.items()}
 
 
 def _test_rows(fits: Sequence[Any], tests: Tests, digits: int) -> list[list[str]]:
