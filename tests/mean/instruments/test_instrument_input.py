@@ -164,3 +164,10 @@ def test_a_diagnosis_keeps_the_instruments(demand):
     assert diagnosis.recommendation == "y ~ inc + [p ~ pm + adults] | cce()"
     assert "overidentification" in diagnosis.tests
     assert "slope homogeneity" in diagnosis.skipped
+
+
+def test_a_table_shows_what_is_instrumented_and_how_strongly(demand):
+    fits = [fit(f"y ~ {terms} | state", demand) for terms in ("p + inc", "[p + inc ~ pm + adults]")]
+    table, stage = pfm.compare(fits).to_frame(), fits[1].first_stage.diagnostics
+    assert list(table.loc["Instrumented"]) == ["", "p, inc"]
+    assert table.loc["Conditional first-stage F", "(2)"] == f"{stage['conditional_f'].min():.1f}"
