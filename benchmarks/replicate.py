@@ -22,11 +22,8 @@ HERE = Path(__file__).parent
 FAMILIES = {
     "calibrated": "Designs calibrated to real panels",
     "mean": "Mean regression",
-<<<<<<< Updated upstream
     "instruments": "Instruments",
-=======
     "long_run": "Long-run effects and mean groups",
->>>>>>> Stashed changes
     "quantile": "Quantile regression",
     "diagnostics": "Diagnostic tests",
     "nonstationary": "Nonstationary panels",
