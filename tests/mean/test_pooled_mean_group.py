@@ -214,6 +214,13 @@ def test_only_an_adjustment_that_bias_can_explain_is_doubted(cigar):
     assert WEAK_ADJUSTMENT not in before._effects.notes
 
 
+def test_the_diagnosis_states_its_cautions():
+    terms = "diff(ls) ~ lag(ls) + ld + diff(ld) + lag(diff(ls))"
+    results = fit(terms, pfm.datasets.load("parity"), "cce(lags=0) | pooled_mean_group()", None)
+    notes = " ".join(results.diagnose().notes)
+    assert "Dependence remains" in notes and "may not exist" in notes
+
+
 def test_a_difference_alone_belongs_to_the_short_run():
     effects = fit("diff(y) ~ lag(y) + x + diff(z)", draw()).long_run()
     spread = effects.unit_params.std()

@@ -164,6 +164,23 @@ class PooledMeanGroupResults(LeastSquaresResults):
         assert isinstance(estimate, PooledMeanGroupEstimate)
         return noting_weights(self, long_run_hausman(estimate, method))
 
+    def diagnose(self, alpha: float = 0.05) -> advice.Diagnosis:
+        """Test for dependence and for a common long run, and recommend what to fit next.
+
+        The notes also say if the adjustment is too weak to be sure of a long run.
+        """
+        diagnosis = super().diagnose(alpha)
+        notes = list(diagnosis.notes)
+        is_dependent = diagnosis.findings.get(advice.DEPENDENCE) == advice.FOUND
+        if is_dependent and self._estimate.shocks != "none":
+            notes.append(
+                "Dependence remains beside the averages. The wild bootstrap allows for it, but a "
+                "factor that they miss can bias the long run; try more lags= or other averages=."
+            )
+        if WEAK_ADJUSTMENT in self._mean_group_long_run(None).notes:
+            notes.append(WEAK_ADJUSTMENT.text)
+        return replace(diagnosis, notes=tuple(notes))
+
     def _applicable_tests(self) -> dict[str, Callable[[], HypothesisTest]]:
         return super()._applicable_tests() | {advice.SLOPES: self.test_long_run_homogeneity}
 
