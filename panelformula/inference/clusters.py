@@ -50,6 +50,12 @@ class Clusters:
                 return cls(line, labels[present], plural)
         return cls(grid, labels[present], plural)
 
+    @classmethod
+    def dealt(cls, panel: PanelData, units: pd.Index, count: int) -> Clusters:
+        """Deal a panel's units into ``count`` groups in turn, in the order of ``units``."""
+        codes = units.get_indexer(panel.entities) % count
+        return cls(codes[:, None], pd.Index(["a group of units"] * count), "groups")
+
     def crossed(self, other: Clusters, mask: Booleans) -> Clusters:
         """Return the intersections with other clusters."""
         codes = np.broadcast_to(self.codes * len(other) + other.codes, mask.shape)

@@ -35,6 +35,8 @@ from panelformula.numerics.kernels import bartlett_sum, newey_west_lags
 
 #: The nonparametric errors count as inflated beyond this multiple of the clustered ones.
 _LARGEST_INFLATION = 2
+#: By default, the jackknife of a mean group leaves out this many groups of units in turn.
+_MEAN_GROUP_REFITS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,17 +120,32 @@ def estimate_covariance(
         count = len(Clusters.named(estimate.panel, options.cluster))
         covariance = bootstrap_covariance(draws, options, count)
     elif options.cov_type == "jackknife":
-        clusters = Clusters.named(estimate.panel, options.cluster)
-        _require_groups(len(clusters), clusters.plural)
-        changes = leave_out_changes(estimate, clusters, estimator, panel)
-        covariance = jackknife_covariance(changes, options)
-        if estimate.mean_group and clusters.holds_whole_units:
-            covariance = _with_unit_shares(covariance, clusters.add_up(estimate.panel.unit_shares))
+        covariance = _by_jackknife(estimate, options, estimator, panel)
     elif estimate.mean_group and estimate.unit_params is not None:
         covariance = mean_group_covariance(estimate.unit_params, options, estimate.panel)
     else:
         covariance = _ANALYTIC[options.cov_type](estimate, options)
     return with_support(covariance, estimate)
+
+
+def _by_jackknife(
+    estimate: Estimate, options: CovarianceOptions, estimator: Estimator, panel: PanelData
+) -> Covariance:
+    """Leave out each cluster. A mean group's default takes groups of units, to save refits."""
+    sample = estimate.panel
+    clusters = Clusters.named(sample, options.cluster)
+    _require_groups(len(clusters), clusters.plural)
+    count = max(_MEAN_GROUP_REFITS, 2 * len(estimate.names))
+    is_free = estimate.mean_group and options.is_default and options.cluster is None
+    if is_grouped := is_free and len(clusters) > count:
+        clusters = Clusters.dealt(sample, sample.entities[sample.canonical_order()], count)
+    changes = leave_out_changes(estimate, clusters, estimator, panel)
+    covariance = jackknife_covariance(changes, options)
+    if is_grouped:
+        covariance = replace(covariance, label=f"jackknife by entity, in {count} groups")
+    if estimate.mean_group and clusters.holds_whole_units:
+        covariance = _with_unit_shares(covariance, clusters.add_up(sample.unit_shares))
+    return covariance
 
 
 def corrected_covariance(

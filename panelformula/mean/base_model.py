@@ -35,6 +35,7 @@ class MeanModel(PanelModel):
     """A mean regression; subclasses supply its estimator."""
 
     _pooled_default = "clustered"
+    _mean_group_default = "nonparametric"
     _forecasts = True
     # The options of a mean group, for models that were stored before they existed.
     _robust_mean = False
@@ -88,8 +89,8 @@ class MeanModel(PanelModel):
             "unadjusted", "robust", "clustered", "driscoll-kraay", "wild-bootstrap",
             "nonparametric", "jackknife" or "bootstrap"; mean groups take the last three only.
             The default is clustered, nonparametric for CCE and mean groups, and the jackknife
-            with factors. It gives each coefficient the degrees of freedom of the clusters that
-            carry it; a covariance that is named keeps its conventional ones.
+            for any fit with factors. It gives each coefficient the degrees of freedom of the
+            clusters that carry it; a covariance that is named keeps its conventional ones.
         small_sample : bool
             Apply the small-sample factor and use the t distribution.
         cluster : str or list of two, optional
@@ -113,7 +114,7 @@ class MeanModel(PanelModel):
                 replications=replications, seed=seed, n_jobs=n_jobs, max_iter=max_iter,
             )  # fmt: skip
         allowed = _MEAN_GROUP_COV_TYPES if self._mean_group else self._pooled_cov_types
-        default = "nonparametric" if self._mean_group else self._pooled_default
+        default = self._mean_group_default if self._mean_group else self._pooled_default
         kind = "a mean group" if self._mean_group else "a pooled fit of this model"
         options = CovarianceOptions(
             cov_type or ("clustered" if cluster and not self._mean_group else default),

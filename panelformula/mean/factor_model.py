@@ -63,7 +63,8 @@ class InteractiveEffects(MeanModel):
     (17, 2)
     """
 
-    _pooled_default = "jackknife"
+    # The spread of the units' slopes cannot show the error that they share through the factors.
+    _pooled_default = _mean_group_default = "jackknife"
     _extra_grids = 20
     _method: str | None = "least-squares"  # of models stored before there was a choice
 

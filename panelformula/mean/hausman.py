@@ -137,8 +137,7 @@ def with_jackknife_pvalue(
 def _group_changes(fit: Fit, units: pd.Index, count: int, panel: PanelData) -> pd.DataFrame:
     """Deal ``units`` into groups in turn, and return the change in the fit without each group."""
     estimate, estimator = fit
-    codes = units.get_indexer(estimate.panel.entities) % count
-    groups = Clusters(codes[:, None], pd.Index(["a group of units"] * count), "groups")
+    groups = Clusters.dealt(estimate.panel, units, count)
     changes = leave_out_changes(estimate, groups, estimator, panel)
     return pd.DataFrame(changes, columns=list(estimate.names))
 

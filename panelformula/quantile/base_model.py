@@ -36,6 +36,7 @@ class QuantileModel(PanelModel):
     """A quantile regression; subclasses supply its first step."""
 
     _pooled_default = "clustered"
+    _mean_group_default = "nonparametric"
     _forecasts = True
 
     def __init__(
@@ -103,12 +104,13 @@ class QuantileModel(PanelModel):
         Parameters
         ----------
         cov_type : str, optional
-            "robust" (or "kernel") is the kernel sandwich, equation (15) of Chen, Shin and Zheng
-            (2023). "clustered", "driscoll-kraay" and "wild-bootstrap" add up the same terms by
-            group or over time, and "jackknife" leaves out one unit at a time. Mean groups take
-            "nonparametric". "bootstrap" suits every model, and is the only choice with
-            ``penalty`` or, for common slopes, ``noncrossing``. The default is clustered, or the
-            jackknife with factors. Like the wild bootstrap, it scales the kernel to each unit.
+            "robust" (or "kernel") is the kernel sandwich of Chen, Shin and Zheng (2023, equation
+            15). "clustered", "driscoll-kraay" and "wild-bootstrap" add up the same terms by
+            group or over time, and "jackknife" leaves out one unit at a time. "bootstrap"
+            suits every model, and is the only choice with ``penalty`` or, for common slopes,
+            ``noncrossing``. The default is clustered, "nonparametric" for a mean group, and the
+            jackknife for any fit with factors. Like the wild bootstrap, it scales the kernel to
+            each unit.
         small_sample, cluster, bandwidth, replications, seed, n_jobs
             As for `LeastSquares.fit`. This ``bandwidth`` is the last lag of Driscoll-Kraay; the
             smoothing bandwidth belongs to the model.
@@ -162,11 +164,12 @@ class QuantileModel(PanelModel):
 
     def _covariance_types(self) -> tuple[tuple[str, ...], str]:
         """Return the valid covariances, the default first, and the model's name for an error."""
+        names: tuple[str, ...]
         if self._family.mean_group:
-            return ("nonparametric", "bootstrap", "jackknife"), "a mean group"
+            names = (self._mean_group_default, "nonparametric", "bootstrap", "jackknife")
+            return tuple(dict.fromkeys(names)), "a mean group"
         if self._family.is_joint:
             return ("bootstrap",), "a penalised or constrained fit"
-        names: tuple[str, ...]
         names = (self._pooled_default, "robust", "clustered", "driscoll-kraay", "bootstrap")
         names += ("jackknife", "wild-bootstrap")
         return tuple(dict.fromkeys(names)), "a quantile regression"

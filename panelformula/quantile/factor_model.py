@@ -72,7 +72,8 @@ class FactorQuantile(QuantileModel):
     {'x1': 1.0, 'x2': 2.0}
     """
 
-    _pooled_default = "jackknife"
+    # The spread of the units' slopes cannot show the error that they share through the factors.
+    _pooled_default = _mean_group_default = "jackknife"
     _extra_grids = 20
 
     def __init__(

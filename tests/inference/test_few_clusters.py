@@ -216,3 +216,18 @@ def test_r_squared_recognises_a_constant_made_of_dummies():
     assert implicit.rsquared_adj == pytest.approx(explicit.rsquared_adj)
     bare = pfm.panel("y ~ 0 + x", data).fit()
     assert bare.rsquared == pytest.approx(1 - bare.ssr / (data.y**2).sum())
+
+
+@pytest.mark.parametrize("quantile", ["", " | quantile(0.5)"])
+def test_a_mean_group_with_factors_refits_them_without_each_group_of_units(quantile):
+    cigar = pfm.datasets.load("cigar")
+    formula = f"log(sales) ~ log(price / cpi) | fe(entity) | factors(1) | mean_group(){quantile}"
+    model = pfm.panel(formula, cigar)
+    results = model.fit()
+    states = model._panel.entities[model._panel.canonical_order()]
+    refits = [
+        pfm.panel(formula, cigar[~cigar["state"].isin(states[group::20])]).fit("nonparametric")
+        for group in range(20)
+    ]
+    changes = np.array([(refit.params - results.params).item() for refit in refits])
+    assert results.bse.item() == pytest.approx(np.sqrt(changes @ changes * 19 / 20), rel=1e-5)

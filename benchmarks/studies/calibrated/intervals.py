@@ -13,22 +13,30 @@ from studies import study
 from studies.calibrated import designs
 
 TWO_WAY, FACTORS = "fe(entity, time)", "fe(entity, time) | factors(2)"
-MEAN = (TWO_WAY, "cce()", "mean_group()", "cce() | mean_group()", FACTORS)
+MEAN_GROUPS = ("mean_group()", f"{TWO_WAY} | mean_group()", "cce() | mean_group()")
 TAILS = "quantile(0.1, 0.5)"
+
+
+def mean_clauses(dynamic):
+    """Every draw of a mean group with factors needs 20 refits, so only its static form is run."""
+    common = (TWO_WAY, "cce()", FACTORS, *MEAN_GROUPS)
+    return common if dynamic else (*common, f"{FACTORS} | mean_group()")
 
 
 def quantile_clauses(name, dynamic):
     """Growth rates have no level factor to stand in for entity effects, so pwt adds them."""
     factors = "fe(entity) | factors(2)" if name == "pwt" else "factors(2)"
-    return (TWO_WAY, factors) if dynamic else (TWO_WAY, "cce()", factors)
+    return (TWO_WAY, factors) if dynamic else (TWO_WAY, "cce()", factors, "cce() | mean_group()")
 
 
 def cells(dynamic):
     """Return the panel, the mean clauses and whether quantiles are fitted, for each cell."""
     return [
-        (name, clauses, is_quantile)
+        (name, clauses, bool(is_quantile))
         for name in designs.PANELS
-        for is_quantile, listed in ((False, MEAN), (True, quantile_clauses(name, dynamic)))
+        for is_quantile, listed in enumerate(
+            (mean_clauses(dynamic), quantile_clauses(name, dynamic))
+        )
         for clauses in listed
     ]
 
