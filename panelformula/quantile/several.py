@@ -196,8 +196,11 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
 
     def forecast(self, h: int = 1) -> pd.DataFrame:
         """Forecast each quantile, sorted so that they never cross; see `PanelResults.forecast`."""
+        return self._forecasts(h)
+
+    def _forecasts(self, h: int, only: pd.Index | None = None) -> pd.DataFrame:
         first, *others = self._fits
-        table, notes = forecast_path(first._forecaster(*others), self.model._design, h)
+        table, notes = forecast_path(first._forecaster(*others), self.model._design, h, only)
         announce(notes)
         return table
 

@@ -50,14 +50,16 @@ def forecast(
             f"This plot needs a mean or quantile regression; it got {type(results).__name__}.{hint}"
         )
     check_integer("history", history, minimum=1)
-    table = pd.DataFrame(results.forecast(h))
-    panel = results.model._on_grid("plot.forecast()")._panel
-    units = table.index.unique(0)
+    one = results[results.quantiles[0]] if hasattr(results, "quantiles") else results
+    units = one._estimate.panel.entities
     unit = units[0] if unit is None else unit
     if not pd.api.types.is_hashable(unit) or unit not in units:
         hint = suggest(unit, units) or f" They are {list_some(units)}."
         raise PanelError(f"{unit!r} is not among the units of the fit.{hint}")
-    table, past = table.loc[unit], _past(panel, unit, history)
+    # Asking for the one unit keeps the warnings about the others away.
+    table = pd.DataFrame(results._forecasts(h, units[[units.get_loc(unit)]])).loc[unit]
+    panel = results.model._on_grid("plot.forecast()")._panel
+    past = _past(panel, unit, history)
 
     ax = axes.prepare(ax)
     actual = axes.against_time(ax, past.reindex(past.index.append(table.index)))
