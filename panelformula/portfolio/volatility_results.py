@@ -10,9 +10,9 @@ import pandas as pd
 
 from panelformula.data.time_axis import date_text
 from panelformula.errors import DataError, DataWarning, list_some, warn
+from panelformula.estimators.estimate import Note
 from panelformula.numerics.arrays import Floats
 from panelformula.portfolio.asset_table import read_asset_table
-from panelformula.estimators.estimate import Note
 from panelformula.portfolio.volatility_estimator import VolatilityModel, in_time_order
 from panelformula.report.summary import Summary
 from panelformula.results.base import Stored

@@ -11,20 +11,25 @@ import pandas as pd
 from panelformula.data.time_axis import date_text
 from panelformula.errors import PanelError
 from panelformula.numerics.arrays import Floats
+from panelformula.report.labels import Labels
+from panelformula.report.maths import literal, split_maths, unstyled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Up to this many units are named on an axis; more would overlap.
 MOST_LABELS = 30
+_MOST_OUTLIERS = 8
+#: The room that a unit's name takes, as shares of the axes' width and height.
+_NAME_WIDTH, _NAME_HEIGHT = 0.25, 0.05
 
 
-def prepare(ax: Axes | None) -> Axes:
+def prepare(ax: Axes | None, height: float = 4.2) -> Axes:
     """Return the caller's axes, or those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        return plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+        return plt.subplots(figsize=(7, height), layout="constrained")[1]
     if not hasattr(ax, "plot"):
         raise PanelError(
             f"ax must be one set of matplotlib axes, not {type(ax).__name__}. Pass one of those "
@@ -33,36 +38,52 @@ def prepare(ax: Axes | None) -> Axes:
     return ax
 
 
-def plain(text: Any) -> str:
-    """Return a name that matplotlib prints as it stands, and not as mathematics."""
-    return str(text).replace("$", r"\$")
+def shown(marked: str) -> str:
+    """Return marked text for matplotlib, which takes any two dollar signs for mathematics."""
+    return "".join(
+        f"${own}$" if is_maths else literal(own) for own, is_maths in split_maths(marked)
+    )
 
 
-def legend(ax: Axes, handles: Iterable[Any], labels: Iterable[Any]) -> None:
+def name_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
+    """Label the axes with marked text."""
+    for axis, marked in ((ax.xaxis, x), (ax.yaxis, y)):
+        if marked is not None:
+            axis.set_label_text(shown(marked))
+
+
+def legend(ax: Axes, handles: Iterable[Any], labels: Iterable[str]) -> None:
     """Draw a legend; unlike matplotlib's own, it keeps labels that start with an underscore."""
-    shown = [plain(label) for label in labels]
+    keys = list(labels)
     # Above the axes it hides no data; long labels get fewer columns.
-    columns = max(1, min(len(shown), 75 // (max(map(len, shown)) + 5)))
+    columns = max(1, min(len(keys), 75 // (max(len(unstyled(key)) for key in keys) + 5)))
     above: dict[str, Any] = {
         "loc": "lower left",
         "bbox_to_anchor": (0, 1),
         "borderaxespad": 0,
         "ncols": columns,
     }
-    box = ax.legend(list(handles), ["-"] * len(shown), frameon=False, fontsize="small", **above)
-    for text, label in zip(box.get_texts(), shown, strict=True):
-        text.set_text(label)
+    box = ax.legend(list(handles), ["-"] * len(keys), frameon=False, fontsize="small", **above)
+    for text, key in zip(box.get_texts(), keys, strict=True):
+        text.set_text(shown(key))
 
 
-def name_ticks(axis: Any, labels: pd.Index, most: int = MOST_LABELS) -> None:
+def name_ticks(
+    axis: Any, labels: pd.Index, most: int = MOST_LABELS, label: Labels | None = None
+) -> None:
     """Label the places 0, 1, ... of an axis, skipping some if there are many."""
     places = np.arange(0, len(labels), -(-len(labels) // most))
-    names = [plain(date_text(label)[:20]) for label in labels[places]]
+    names = [_short_name(name, label) for name in labels[places]]
     is_long = axis.axis_name == "x" and sum(map(len, names)) > 50
     axis.set_ticks(places, names, rotation=90 if is_long else 0, fontsize="small")
 
 
-def against_time(ax: Axes, values: pd.Series) -> Any:
+def _short_name(name: Any, label: Labels | None) -> str:
+    own = None if label is None else label.get(name)
+    return shown(literal(date_text(name)[:20]) if own is None else own)
+
+
+def against_time(ax: Axes, values: pd.Series, label: Labels) -> Any:
     """Draw a series against its periods, whatever their type, and return the line."""
     times = (
         values.index.to_timestamp() if isinstance(values.index, pd.PeriodIndex) else values.index
@@ -74,11 +95,11 @@ def against_time(ax: Axes, values: pd.Series) -> Any:
         name_ticks(ax.xaxis, times, most=8)
     if times.dtype.kind in "iu":
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.set_xlabel(plain(values.index.name or ""))
+    name_axes(ax, label(values.index.name or ""))
     return line
 
 
-def ranked(ax: Axes, values: pd.Series, margins: pd.Series | None = None) -> Any:
+def ranked(ax: Axes, values: pd.Series, margins: pd.Series | None, label: Labels) -> Any:
     """Draw one point for each unit, in rising order, with intervals; return the points."""
     values = values.dropna().sort_values()
     places, is_few = np.arange(len(values)), len(values) <= MOST_LABELS
@@ -88,15 +109,51 @@ def ranked(ax: Axes, values: pd.Series, margins: pd.Series | None = None) -> Any
         width = float(np.clip(200 / len(values), 0.4, 1.5))
         ax.vlines(places, low, high, color=points.get_color(), alpha=0.35, linewidth=width)
         _frame_the_points(ax, values.to_numpy(), float(margins.median()))
-    label_units(ax, values.index)
+    label_units(ax, values.index, label)
+    name_outliers(ax, values.to_frame(), label)
     return points
 
 
-def label_units(ax: Axes, units: pd.Index) -> None:
+def label_units(ax: Axes, units: pd.Index, label: Labels) -> None:
     """Name the units along the horizontal axis, or number them if they are many."""
     if len(units) <= MOST_LABELS:
-        name_ticks(ax.xaxis, units)
-    ax.set_xlabel(plain(units.name) + ("" if len(units) <= MOST_LABELS else ", by rank"))
+        name_ticks(ax.xaxis, units, label=label)
+    rank = "" if len(units) <= MOST_LABELS else f", {label('by rank')}"
+    name_axes(ax, label(units.name) + rank)
+
+
+def name_outliers(ax: Axes, table: pd.DataFrame, label: Labels) -> None:
+    """Name the units furthest beyond Tukey's fences, if they are too many to name on the axis.
+
+    The rows of ``table`` were drawn at 0, 1, ..., with a point for each column.
+    """
+    if len(table) <= MOST_LABELS:
+        return
+    values = table.to_numpy(float)
+    lower, upper = table.quantile([0.25, 0.75]).to_numpy()
+    beyond = np.nan_to_num(np.maximum(lower - values, values - upper) - 1.5 * (upper - lower))
+    furthest = beyond.max(axis=1)
+    places = [p for p in np.argsort(-furthest, kind="stable")[:_MOST_OUTLIERS] if furthest[p] > 0]
+    points = [(place, values[place, beyond[place].argmax()]) for place in places]
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    taken: list[tuple[float, float]] = []
+    for place, value in sorted(points, key=lambda own: -abs(own[1] - (bottom + top) / 2)):
+        x, y = (place - left) / (right - left), (value - bottom) / (top - bottom)
+        # A name stands on the side of the middle, and moves towards it until it is clear.
+        inwards, step = 1 if x < 0.5 else -1, _NAME_HEIGHT / 5 * (1 if y < 0.5 else -1)
+        while any(abs(x - a) < _NAME_WIDTH and abs(y - b) < _NAME_HEIGHT for a, b in taken):
+            y += step
+        taken.append((x, y))
+        ax.annotate(
+            _short_name(table.index[place], label),
+            (place, value),
+            (x + 0.04 * inwards, y),
+            textcoords="axes fraction",
+            ha="left" if inwards > 0 else "right",
+            va="center",
+            fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": "grey", "linewidth": 0.5, "shrinkA": 0},
+        )
 
 
 def _frame_the_points(ax: Axes, values: Floats, margin: float) -> None:

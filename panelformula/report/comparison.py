@@ -2,106 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from panelformula.errors import PanelError, suggest
-from panelformula.formula.term_names import TermNames, comparable
-from panelformula.numerics.arguments import check_flag, check_integer
+from panelformula.errors import PanelError
+from panelformula.numerics.arguments import check_choice, check_flag, check_integer, check_number
 from panelformula.numerics.keywords import explains_keywords
-from panelformula.report.markup import (
-    Table,
-    escape_html,
-    escape_latex,
-    escape_markdown,
-    format_value,
-)
-from panelformula.report.summary import cluster_columns
-from panelformula.storage.stored import Portable
+from panelformula.report import fit_rows
+from panelformula.report.columns import Column, columns_of
+from panelformula.report.comparison_table import Comparison
+from panelformula.report.labels import LabelMap, Labels
+from panelformula.report.markup import format_pvalue, format_value
+from panelformula.report.table import Table, one_line
+from panelformula.report.term_rows import TermRow, Terms, chosen_rows, term_rows
 
 _STARS = (0.1, 0.05, 0.01)
-
-Tests = Sequence[str] | Mapping[str, Callable[[Any], Any]]
-
-
-@dataclass(frozen=True, repr=False)
-class Comparison(Portable):
-    """A table of fits, which prints as text and renders in Jupyter."""
-
-    _table: Table
-    _note: str
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the cells, as text."""
-        (_, *names), *rows = self._table.rows
-        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], names)
-
-    def as_text(self) -> str:
-        """Return the table as plain text."""
-        rule = "=" * self._table.width()
-        return "\n".join([rule, self._table.as_text(), rule, self._note])
-
-    def as_html(self) -> str:
-        """Return the table as HTML."""
-        return f"{self._table.as_html()}\n<p><small>{escape_html(self._note)}</small></p>"
-
-    def as_markdown(self) -> str:
-        """Return the table as Markdown."""
-        return f"{self._table.as_markdown()}\n\n{escape_markdown(self._note)}"
-
-    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """Return a LaTeX table, which needs the booktabs package.
-
-        The caption and the label are LaTeX, and are not escaped.
-        """
-        lines = [r"\begin{table}", r"\centering"]
-        lines += [rf"\caption{{{caption}}}"] if caption else []
-        lines += [rf"\label{{{label}}}"] if label else []
-        lines += [
-            self._table.as_latex(),
-            rf"\par\smallskip{{\footnotesize {escape_latex(self._note)}}}",
-        ]
-        return "\n".join([*lines, r"\end{table}"])
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+_BENEATH = {
+    "std_error": "Standard errors in parentheses",
+    "statistic": "t or z statistics in parentheses",
+    "pvalue": "P-values in parentheses",
+    "conf_int": "{:g}% confidence intervals in brackets",
+}
 
 
 @explains_keywords
 def compare(
     results: Any,
     *,
-    tests: Tests = (),
-    labels: Mapping[str, str] | None = None,
+    keep: Terms = None,
+    drop: Terms = None,
+    order: Terms = None,
+    labels: LabelMap = None,
+    long_run: bool | None = None,
+    statistics: fit_rows.Statistics = ("default",),
+    tests: fit_rows.Tests = (),
+    beneath: str | None = "std_error",
+    alpha: float = 0.05,
     digits: int = 3,
-    stars: bool = True,
+    stars: bool | Sequence[float] = True,
+    notes: str | Sequence[str] = (),
+    legend: bool = True,
 ) -> Comparison:
-    """Set fits side by side, with their effects, factors, sample and chosen tests.
+    r"""Set fits side by side, with their effects, factors, sample and chosen tests.
 
     Parameters
     ----------
     results : list or dict of results
-        A dict's keys head the columns. A fit takes a column for each horizon and quantile.
+        A dict's keys head the columns, and a dict or a list within it is a group of columns. A
+        fit takes a column for each horizon and quantile. What ``long_run()``, ``delta_method()``
+        and ``get_margeff()`` return can stand for a fit.
+    keep, drop, order : str or list, optional
+        The terms to show, in that order; those to leave out; and those to put first. Each is a
+        name, a label, a pattern such as ``"lag(*)"``, or a compiled regular expression.
+        ``"C(region)"`` stands for all of its dummies.
+    labels : dict, optional
+        Names to print for terms, responses and rows. Like the columns' names and the notes, they
+        may hold mathematics, as in ``r"$\Delta y_{t-1}$"``.
+    long_run : bool, optional
+        Add the long-run effects of the dynamic fits. The default does so if one of them is a
+        pooled mean group.
+    statistics : list, optional
+        The rows under the coefficients. "default" stands for those of "horizon", "quantile",
+        "effects", "averages", "n_factors", "mean_group", "correction", "weights", "subset",
+        "cov_type", "clusters", "n_entities", "n_treated", "n_periods", "nobs", "rsquared",
+        "prsquared", "first_stage" and "overidentification" that apply. There are also
+        "rsquared_within", "rsquared_adj", "llf", "aic", "bic" and "first_stage_f". A dict gives
+        rows of your own: each label with a function of the fit.
     tests : list of str, or dict
         Names such as ``"cross_dependence"``, which calls ``test_cross_dependence()``; or row
         labels, each with a function from results to a test. A fit without the test is left blank.
-    labels : dict, optional
-        Names to print for the terms and the responses.
+    beneath : {"std_error", "statistic", "pvalue", "conf_int", None}
+        What to print under each estimate.
+    alpha : float
+        The intervals' level is 1 − ``alpha``.
     digits : int
         Decimals to print.
-    stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
+    stars : bool or list of float
+        Give a star for each of these levels that a p-value is below: 0.1, 0.05 and 0.01 if True.
+    notes : str or list of str
+        Notes to print under the table.
+    legend : bool
+        Whether a first note explains the brackets and the stars.
 
     Returns
     -------
     Comparison
-        With ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()`` and ``to_frame()``.
+        With ``save(path)``, ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()`` and
+        ``to_frame()``.
 
     Examples
     --------
@@ -112,200 +103,135 @@ def compare(
     >>> pfm.compare(fits, tests=["cross_dependence"], stars=False).to_frame().loc["value", "FE"]
     '0.190'
     """
-    check_integer("digits", digits, minimum=1)
-    check_flag("stars", stars)
-    names, fits = zip(*_columns(results), strict=True)
-    labels = labels or {}
-    labels = {comparable(str(name)): label for name, label in labels.items()} | dict(labels)
-    responses = [fit.model.endog_names for fit in fits]
-    head = [["", *names], ["Response", *(_label(labels, name) for name in responses)]]
-    blocks = [head, _coefficient_rows(fits, labels, digits, stars), _fact_rows(fits, digits)]
-    blocks.append(_test_rows(fits, tests, digits))
+    style = _Style(
+        check_integer("digits", digits, minimum=1),
+        _star_levels(stars),
+        None if beneath is None else check_choice("beneath", beneath, _BENEATH),
+        check_number("alpha", alpha, 0, 1),
+    )
+    own_notes: list[Any] = list(notes) if isinstance(notes, list | tuple) else [notes]
+    if not all(isinstance(note, str) for note in own_notes):
+        raise PanelError(f"notes must be text or a list of texts, not {notes!r}.")
+    columns, label = columns_of(results, "compare()"), Labels(labels)
+    short = term_rows([column.estimates for column in columns], alpha)
+    long = term_rows(_long_runs(columns, long_run), alpha)
+    chosen = chosen_rows(short + long, label, keep, drop, order)
 
-    rows: list[list[str]] = []
-    rules = []
-    for block in filter(None, blocks):
-        rules += [len(rows)] if rows else []
+    rows, joined = _head(columns, label)
+    n_group_rows, rules = len(rows) - 2, []
+    if not any(rows[-1][1:]):  # no column has a response
+        joined = [cell for cell in joined if cell[0] <= n_group_rows]
+        rows.pop()
+    headings = {row: label(*row.names) for row in short}
+    long_headings = {row: _long_run_heading(row, label) for row in long}
+    foot = [
+        fit_rows.statistic_rows(columns, statistics, tests, label, digits),
+        fit_rows.rows_of_tests(columns, tests, label, digits),
+    ]
+    blocks = [
+        [line for row in chosen if row in own for line in style.lines(own[row], row, len(columns))]
+        for own in (headings, long_headings)
+    ]
+    for block in filter(None, blocks + foot):
+        rules.append(len(rows))
         rows += block
-    note = "Standard errors in parentheses" + ("; p-values of tests in brackets." if tests else ".")
-    note += " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
-    return Comparison(Table(rows, rules=tuple(rules)), note)
+    table = Table(
+        rows,
+        rules=tuple(rules),
+        n_group_rows=n_group_rows,
+        joined=tuple(joined),
+        is_marked=True,
+        is_centred=True,
+    )
+    has_tests = any(not row[0] for block in foot for row in block)
+    key = style.legend(has_tests) if check_flag("legend", legend) else ""
+    titles = tuple(one_line(column.title) for column in columns)
+    return Comparison(table, key, tuple(map(one_line, own_notes)), titles)
 
 
-def _columns(results: Any) -> list[tuple[str, Any]]:
-    """Name each column, and spread a fit at several horizons or quantiles over its own."""
-    if hasattr(results, "params") or not isinstance(results, Iterable):
-        results = {"": results}
-    if not isinstance(results, Mapping):
-        results = {f"({number})": fit for number, fit in enumerate(results, start=1)}
-    columns = []
-    for name, fit in results.items():
-        if not (hasattr(fit, "tidy") and hasattr(fit, "model")):
-            raise PanelError(
-                f"compare() takes fitted results, not {type(fit).__name__}; call .fit() first."
-            )
-        prefix = name if len(results) > 1 else ""
-        for label, part in _parts(fit):
-            columns.append((f"{prefix} {label}".strip() if label else str(name) or "(1)", part))
-    if not columns:
-        raise PanelError("compare() needs at least one fit.")
-    return columns
+@dataclass(frozen=True)
+class _Style:
+    """How the estimates are written."""
+
+    digits: int
+    levels: tuple[float, ...]
+    beneath: str | None
+    alpha: float
+
+    def lines(self, heading: str, row: TermRow, n_columns: int) -> list[list[str]]:
+        cells = [row.values.get(column) for column in range(n_columns)]
+        lines = [[heading, *("" if own is None else self._estimate(own) for own in cells)]]
+        if self.beneath is not None:
+            lines.append(["", *("" if own is None else self._beneath(own) for own in cells)])
+        return lines
+
+    def _number(self, value: float, error: float) -> str:
+        """Write what is tiny beside its error as zero, and not in exponent form."""
+        is_noise = abs(value) < 10**-self.digits <= error
+        return f"{value:z.{self.digits}f}" if is_noise else format_value(value, self.digits)
+
+    def _estimate(self, own: pd.Series) -> str:
+        stars = "*" * sum(own["pvalue"] < level for level in self.levels)
+        return self._number(own["estimate"], own["std_error"]) + stars
+
+    def _beneath(self, own: pd.Series) -> str:
+        if self.beneath == "conf_int":
+            limits = (self._number(own[end], own["std_error"]) for end in ("conf_low", "conf_high"))
+            return f"[{', '.join(limits)}]"
+        if self.beneath == "pvalue":
+            return f"({format_pvalue(own['pvalue'], self.digits)})"
+        if self.beneath == "statistic":
+            return f"({own['statistic']:z.2f})".replace("nan", "n/a")
+        return f"({format_value(own['std_error'], self.digits)})"
+
+    def legend(self, has_tests: bool) -> str:
+        brackets = [_BENEATH[self.beneath].format(100 * (1 - self.alpha))] if self.beneath else []
+        brackets += [f"{'p' if brackets else 'P'}-values of tests in brackets"] * has_tests
+        stars = [f"{'*' * count} p < {level:g}" for count, level in enumerate(self.levels, start=1)]
+        return " ".join(f"{text}." for text in ("; ".join(brackets), ", ".join(stars)) if text)
 
 
-def _parts(fit: Any) -> list[tuple[str, Any]]:
-    """Return a fit's horizons and quantiles with their labels, or the fit itself with none."""
-    if hasattr(fit, "horizons"):
-        return [
-            (f"h = {horizon}, {label}".removesuffix(", "), part)
-            for horizon in fit.horizons
-            for label, part in _parts(fit[horizon])
-        ]
-    if hasattr(fit, "quantiles"):
-        return [(f"τ = {tau:g}", fit[tau]) for tau in fit.quantiles]
-    return [("", fit)]
+def _star_levels(stars: Any) -> tuple[float, ...]:
+    if isinstance(stars, bool | np.bool_):
+        return _STARS if stars else ()
+    if isinstance(stars, str) or not isinstance(stars, Iterable):
+        raise PanelError(
+            f"stars must be True, False or levels such as [0.05, 0.01], not {stars!r}."
+        )
+    return tuple(sorted({check_number("Each of stars", own, 0, 1) for own in stars}, reverse=True))
 
 
-def _coefficient_rows(
-    fits: Sequence[Any], labels: Mapping[str, str], digits: int, stars: bool
-) -> list[list[str]]:
-    tables, rows = [], []
-    headings: dict[str, str] = {}
-    for fit in fits:
-        # One term has one row, however each formula spells it.
-        earlier, shown = TermNames(headings), fit._term_names().shown
-        renamed = {name: earlier.get(own) or own for name, own in shown.items()}
-        renamed = renamed if len(set(renamed.values())) == len(renamed) else shown
-        for name, row in renamed.items():
-            if headings.get(row, row) == row:
-                headings[row] = _label(labels, row, name)
-        tables.append(fit.tidy().set_index("term").rename(index=renamed))
-    for term, heading in headings.items():
-        estimates, errors = [heading], [""]
-        for table in tables:
-            if term not in table.index:
-                estimates.append("")
-                errors.append("")
-                continue
-            estimate, error, pvalue = table.loc[term, ["estimate", "std_error", "pvalue"]]
-            marks = "*" * sum(pvalue < level for level in _STARS) if stars else ""
-            is_noise = abs(estimate) < 10**-digits <= error
-            shown = f"{estimate:.{digits}f}" if is_noise else format_value(estimate, digits)
-            estimates.append(shown + marks)
-            errors.append(f"({format_value(error, digits)})")
-        rows += [estimates, errors]
-    return rows
+def _long_runs(columns: Sequence[Column], long_run: bool | None) -> list[Any]:
+    """Return the long-run effects of the columns that hold the coefficients of a dynamic fit."""
+    fits = [None if column.is_long_run else column.fit for column in columns]
+    if long_run is None:
+        long_run = any(map(fit_rows.pools_long_run, fits))
+    if not check_flag("long_run", long_run):
+        return []
+    dynamic = [fit if fit is not None and fit._estimate.panel.is_dynamic else None for fit in fits]
+    refusal = PanelError("long_run=True needs a regression with a lagged dependent variable.")
+    return fit_rows.where_it_applies(dynamic, "long_run", refusal)
 
 
-def _label(labels: Mapping[str, str], *names: str) -> str:
-    """Return the user's label for any of a term's names, or else the first name."""
-    keys = [*names, *map(comparable, names)]
-    return next((labels[key] for key in keys if key in labels), names[0])
+def _long_run_heading(row: TermRow, label: Labels) -> str:
+    if row.names[0] == "adjustment":
+        return label("Adjustment", "adjustment")
+    return f"{label('Long run')}: {label(*row.names)}"
 
 
-def _fact_rows(fits: Sequence[Any], digits: int) -> list[list[str]]:
-    groups = [name for fit in fits for name in fit.effects if not _is_plain_effect(name)]
-    facts = [_facts(fit, groups) for fit in fits]
-    rows = []
-    for name in facts[0]:
-        values = [column[name] for column in facts]
-        if any(value not in (None, False) for value in values):
-            words = {None: "", True: "yes", False: "no"}
-            shown = [
-                words[v] if v is None or isinstance(v, bool) else format_value(v, digits)
-                for v in values
-            ]
-            rows.append([name, *shown])
-    return rows
-
-
-def _is_plain_effect(name: str) -> bool:
-    return name in ("entity", "time") or name.partition("(")[0] == "trend"
-
-
-def _facts(fit: Any, groups: Sequence[str]) -> dict[str, Any]:
-    """Describe a fit. A row is left out if it is None, False or 0 in every column."""
-    estimate, selection = fit._estimate, fit.model._design.selection
-    trends = {"trend(2)": "quadratic", "trend(3)": "cubic", "trend(4)": "quartic"}
-    return {
-        "Quantile": None if estimate.tau is None else f"{estimate.tau:g}",
-        "Entity effects": "entity" in fit.effects,
-        "Time effects": "time" in fit.effects,
-        "Unit trends": next(filter(None, map(trends.get, fit.effects)), "trend" in fit.effects),
-        **{f"Effects of {name}": name in fit.effects for name in groups},
-        "Cross-section averages": estimate.shocks == "cce",
-        "Factors": estimate.n_factors,
-        "Mean group": estimate.mean_group,
-        **_instrument_facts(fit),
-        "Bias correction": fit.correction and fit.correction.split(",")[0].split()[-1],
-        "Not converged": not fit.converged,
-        "Weights": selection and selection.weights_name,
-        "Subset": selection and selection.condition,
-        "Covariance": fit.cov_type,
-        "Clustered by": " and ".join(cluster_columns(fit)) or None,
-        "Entities (N)": fit.n_entities,
-        "Periods (T)": fit.n_periods,
-        "Observations": fit.nobs,
-        "R²": getattr(fit, "rsquared", None),
-        "Pseudo-R²": getattr(fit, "prsquared", None),
-    }
-
-
-def _instrument_facts(fit: Any) -> dict[str, str | None]:
-    """Name the endogenous regressors, and give the strength of the weakest one's instruments."""
-    labels = {
-        "effective_f": "Effective first-stage F",
-        "conditional_f": "Conditional first-stage F",
-        "unit_f": "Median unit first-stage F",
-    }
-    facts: dict[str, str | None] = dict.fromkeys(["Instrumented", *labels.values()])
-    if (stage := getattr(fit, "first_stage", None)) is None:
-        return facts
-    table = stage.diagnostics
-    if fit._estimate.mean_group:
-        shown = {"unit_f": table["conditional_f"]}
-    else:
-        shown = {name: table[name] for name in list(labels)[: min(len(table), 2)]}
-    facts["Instrumented"] = ", ".join(table.index)
-    return facts | {labels[name]: f"{values.min():.1f}" for name, values in shown.items()}
-
-
-def _test_rows(fits: Sequence[Any], tests: Tests, digits: int) -> list[list[str]]:
-    rows = []
-    for name in [tests] if isinstance(tests, str) else tests:
-        if isinstance(tests, Mapping):
-            label, outcomes = name, [tests[name](fit) for fit in fits]
-        else:
-            short = name.removeprefix("test_")
-            label, outcomes = short.replace("_", " ").capitalize(), _run_by_name(fits, short)
-        cells = [
-            ("", "", "")
-            if test is None
-            else (f"{test.statistic:.2f}", _bracketed(test.pvalue, digits), test.method)
-            for test in outcomes
-        ]
-        statistics, pvalues, methods = zip(*cells, strict=True)
-        rows += [[label, *statistics], ["", *pvalues], ["", *methods]]
-    return rows
-
-
-def _bracketed(pvalue: float, digits: int) -> str:
-    return "[n/a]" if pd.isna(pvalue) else f"[{pvalue:.{digits}f}]"
-
-
-def _run_by_name(fits: Sequence[Any], name: str) -> list[Any]:
-    """Run a test on the fits that it applies to; refuse it if it applies to none."""
-    known = {item.removeprefix("test_") for fit in fits for item in dir(fit) if item[:5] == "test_"}
-    refusal = PanelError(f"These fits have no test {name!r}.{suggest(name, known)}")
-    outcomes = []
-    for fit in fits:
-        outcome = None
-        try:
-            outcome = getattr(fit, f"test_{name}", lambda: None)()
-        except PanelError as error:
-            if type(error) is not PanelError:
-                raise
-            refusal = error
-        outcomes.append(outcome)
-    if all(outcome is None for outcome in outcomes):
-        raise refusal
-    return outcomes
+def _head(
+    columns: Sequence[Column], label: Labels
+) -> tuple[list[list[str]], list[tuple[int, int]]]:
+    """Return the rows of groups, names and responses, and which of their cells are joined."""
+    depth = max(len(column.path) for column in columns)
+    paths = [("",) * (depth - len(column.path)) + column.path for column in columns]
+    responses = [column.response(label) for column in columns]
+    rows = [["", *level] for level in zip(*paths, strict=True)]
+    joined = []
+    for place in range(1, len(columns)):
+        left, own = paths[place - 1], paths[place]
+        shared = [n for n in range(depth - 1) if own[n] and left[: n + 1] == own[: n + 1]]
+        joined += [(level, place + 1) for level in shared]
+        if len(set(responses)) == 1 or (shared and responses[place - 1] == responses[place]):
+            joined.append((depth, place + 1))
+    return [*rows, [label("Response"), *responses]], joined

@@ -11,13 +11,20 @@ from panelformula.data.later_periods import with_periods
 from panelformula.errors import PanelError, list_some, suggest
 from panelformula.numerics.arguments import check_integer
 from panelformula.report import axes
+from panelformula.report.labels import LabelMap, Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def forecast(
-    results: Any, unit: Any = None, h: int = 4, *, history: int = 20, ax: Axes | None = None
+    results: Any,
+    unit: Any = None,
+    h: int = 4,
+    *,
+    history: int = 20,
+    labels: LabelMap = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot a unit's past and its forecasts; several quantiles make a fan chart.
 
@@ -34,6 +41,8 @@ def forecast(
         The number of periods to forecast.
     history : int
         The number of past periods to show.
+    labels : dict, optional
+        What to print in place of a name.
     ax : Axes, optional
 
     Examples
@@ -61,24 +70,24 @@ def forecast(
     panel = results.model._on_grid("plot.forecast()")._panel
     past = _past(panel, unit, history)
 
-    ax = axes.prepare(ax)
-    actual = axes.against_time(ax, past.reindex(past.index.append(table.index)))
+    label, ax = Labels(labels), axes.prepare(ax)
+    actual = axes.against_time(ax, past.reindex(past.index.append(table.index)), label)
     actual.set_color("black")
     # The fan opens from the last observation.
     times = actual.get_xdata()[len(past) - 1 :]
     paths = np.vstack([np.full(table.shape[1], past.iloc[-1]), table.to_numpy()]).T
     levels = getattr(results, "quantiles", [getattr(results, "quantile", None)])
     names = ["mean" if tau is None else f"{100 * tau:g}%" for tau in levels]
-    handles, labels, n_bands = [actual], [f"actual ({unit})"], len(levels) // 2
+    handles, keys, n_bands = [actual], [f"{label('actual')} ({label(unit)})"], len(levels) // 2
     for k in range(n_bands):
         shade = _blend_with_white(0.15 + 0.45 * (k + 1) / n_bands)
         handles.append(ax.fill_between(times, paths[k], paths[-1 - k], color=shade, linewidth=0))
-        labels.append(f"{names[k]} to {names[-1 - k]}")
+        keys.append(label(f"{names[k]} to {names[-1 - k]}"))
     if len(levels) % 2:
         handles += ax.plot(times, paths[n_bands], color="C0", marker="o", markevery=slice(1, None))
-        labels.append(f"forecast, {names[n_bands]}")
-    ax.set_ylabel(axes.plain(panel.response.name))
-    axes.legend(ax, handles, labels)
+        keys.append(label(f"forecast, {names[n_bands]}"))
+    axes.name_axes(ax, y=label(panel.response.name))
+    axes.legend(ax, handles, keys)
     return ax
 
 

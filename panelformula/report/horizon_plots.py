@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from panelformula.errors import PanelError
 from panelformula.numerics.arguments import check_choice
 from panelformula.report import axes
+from panelformula.report.columns import projected_response
+from panelformula.report.labels import LabelMap, Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +23,7 @@ def impulse_response(
     *,
     bands: str | None = None,
     alpha: float = 0.05,
+    labels: LabelMap = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the response to the shock against the horizon, with a line for each quantile.
@@ -35,6 +38,8 @@ def impulse_response(
         The default is both, or the pointwise intervals alone at several quantiles.
     alpha : float
         The bands' level is 1 − ``alpha``.
+    labels : dict, optional
+        What to print in place of a name.
     ax : Axes, optional
 
     Examples
@@ -54,7 +59,7 @@ def impulse_response(
     if bands is None:
         bands = "both" if len(paths) == 1 else "pointwise"
     check_choice("bands", bands, ("both", *_BANDS, "none"))
-    ax, lines = axes.prepare(ax), {}
+    label, ax, lines = Labels(labels), axes.prepare(ax), {}
     shades: dict[str, Any] = {}
     for tau, path in paths.items():
         (line,) = ax.plot(path.index, path["estimate"], "o-", markersize=4)
@@ -66,9 +71,9 @@ def impulse_response(
                 shades.setdefault(f"{100 * (1 - alpha):g}% {name}", shade)
     ax.axhline(0, color="grey", linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    shock = results._term_names().shown[results._traced(term)]
-    ax.set_xlabel(axes.plain(f"periods after the shock to {shock}"))
-    wording = {"level": "{}", "change": "change in {}", "sum": "sum of {}"}[results.model._form]
-    ax.set_ylabel(axes.plain(wording.format(results.model.endog_names)))
-    axes.legend(ax, (lines | shades).values(), lines | shades)
+    traced = results._traced(term)
+    shock = label(results._term_names().shown[traced], traced)
+    after = label("periods after the shock to")
+    axes.name_axes(ax, f"{after} {shock}", projected_response(results, label))
+    axes.legend(ax, (lines | shades).values(), map(label, lines | shades))
     return ax

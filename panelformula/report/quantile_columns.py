@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from panelformula.report.markup import INDENT, Table, format_value
+from panelformula.report.markup import format_value
+from panelformula.report.table import INDENT, Table
 
 #: More quantiles than this continue in a second table.
 _MOST_COLUMNS = 6

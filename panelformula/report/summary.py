@@ -15,9 +15,10 @@ from panelformula.data.time_axis import date_text
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Note
 from panelformula.report.code_spans import as_code, with_code
+from panelformula.report.formats.latex import latex_table
+from panelformula.report.formats.text import text_table, text_width
+from panelformula.report.formats.web import html_table
 from panelformula.report.markup import (
-    INDENT,
-    Table,
     escape_html,
     escape_latex,
     format_named,
@@ -25,11 +26,13 @@ from panelformula.report.markup import (
     format_value,
 )
 from panelformula.report.quantile_columns import side_by_side, stack_quantiles
+from panelformula.report.table import INDENT, Table
 from panelformula.storage.stored import Portable
 
 _MIN_WIDTH = 78
 _MAX_ROWS = 30
 _BY_CLUSTER = ("clustered", "jackknife", "wild-bootstrap")
+_FACT_STYLE = "padding: 0.15em 0.5em; text-align: left"
 #: The tint is translucent, so that it suits a light and a dark theme.
 _WARNING_STYLE = (
     "border-left: 4px solid #d9822b; background: rgba(217, 130, 43, 0.14); padding: 0.4em 0.7em"
@@ -85,7 +88,7 @@ class Summary(Portable, summary2.Summary):
     def as_text(self) -> str:
         """Return the summary as plain text."""
         facts, *tables = self._tables()
-        width = max([_MIN_WIDTH, *(table.width() for table in tables)])
+        width = max([_MIN_WIDTH, *map(text_width, tables)])
         indent = max(len(label) for label, _ in facts.rows) + 3
         lines = [
             *(line.center(width).rstrip() for line in textwrap.wrap(self.title, width)),
@@ -97,7 +100,7 @@ class Summary(Portable, summary2.Summary):
                 value, width, initial_indent=first, subsequent_indent=" " * indent
             )
         for table in tables:
-            lines += ["-" * width, table.as_text(width)]
+            lines += ["-" * width, text_table(table, width)]
         lines.append("=" * width)
         lines += [
             textwrap.fill(note, width, subsequent_indent=INDENT) for note in self._worded_notes()
@@ -108,7 +111,7 @@ class Summary(Portable, summary2.Summary):
         """Return the summary as HTML."""
         facts, *tables = self._tables()
         parts = [f"<p><b>{escape_html(self.title)}</b></p>", _facts_as_html(facts)]
-        parts += [table.as_html() for table in tables]
+        parts += map(html_table, tables)
         parts += map(self._note_as_html, self.extra_txt)
         return "\n".join(["<div>", *parts, "</div>"])
 
@@ -123,7 +126,8 @@ class Summary(Portable, summary2.Summary):
         """Return the summary as a LaTeX table, which needs the booktabs package."""
         lines = [r"\begin{table}", r"\centering\small", rf"\caption{{{escape_latex(self.title)}}}"]
         lines += [rf"\label{{{label}}}"] if label else []
-        lines += [table.as_latex() + r"\par\smallskip" for table in self._tables()]
+        facts, *tables = self._tables()
+        lines += [r"\smallskip", _facts_as_latex(facts), *map(latex_table, tables)]
         lines += [
             rf"{{\footnotesize\raggedright {escape_latex(note)}\par}}"
             for note in self._worded_notes()
@@ -140,10 +144,18 @@ def _facts_as_html(facts: Table) -> str:
         is_formula = label in ("Formula", "Recommendation") and "~" in value
         shown = as_code(value) if is_formula else with_code(value)
         lines.append(
-            f'<tr><th style="text-align: left">{escape_html(label)}</th>'
-            f'<td style="text-align: left">{shown}</td></tr>'
+            f'<tr><th style="{_FACT_STYLE}">{escape_html(label)}</th>'
+            f'<td style="{_FACT_STYLE}">{shown}</td></tr>'
         )
     return "\n".join([*lines, "</table>"])
+
+
+def _facts_as_latex(facts: Table) -> str:
+    lines = [r"\begin{tabular}{@{}p{0.27\linewidth}p{0.68\linewidth}@{}}", r"\toprule"]
+    for label, value, *_ in facts.rows:
+        cells = (rf"\raggedright{{}}{escape_latex(text)}" for text in (label, value))
+        lines.append(" & ".join(cells) + r"\tabularnewline")
+    return "\n".join([*lines, r"\end{tabular}\par\smallskip"])
 
 
 def sample_facts(panel: PanelData) -> dict[str, str]:

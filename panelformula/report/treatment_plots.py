@@ -11,12 +11,15 @@ from panelformula.errors import PanelError, list_some
 from panelformula.numerics.arrays import Floats, Integers
 from panelformula.numerics.projection import project
 from panelformula.report import axes
+from panelformula.report.labels import LabelMap, Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+def event_study(
+    results: Any, *, alpha: float = 0.05, labels: LabelMap = None, ax: Axes | None = None
+) -> Axes:
     """Plot the gap from the counterfactual by event time, above the number of units.
 
     Parameters
@@ -25,6 +28,8 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
         A fit with ``treatment(d)``.
     alpha : float
         The pointwise intervals' level is 1 − ``alpha``.
+    labels : dict, optional
+        What to print in place of a name.
     ax : Axes, optional
 
     Examples
@@ -36,7 +41,7 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     'periods since the treatment began'
     """
     sample = _sample_of(results)
-    table, ax = results.event_study(alpha), axes.prepare(ax)
+    table, label, ax = results.event_study(alpha), Labels(labels), axes.prepare(ax)
     handles: list[Any] = []
     for part, colour in ((table[table.index < 0], "grey"), (table[table.index >= 0], "C0")):
         ax.vlines(part.index, part["conf_low"], part["conf_high"], color=colour, alpha=0.5)
@@ -51,14 +56,16 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     handles.append(ax.bar(table.index, heights, bottom=low - strip, color="gainsboro"))
     ax.set_ylim(low - strip, high)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.set_xlabel("periods since the treatment began")
-    ax.set_ylabel(axes.plain(f"gap in {sample.panel.response.name}"))
-    labels = ["fitted", f"effect, {100 * (1 - alpha):g}% interval", f"units (to {counts.max():,})"]
-    axes.legend(ax, handles, labels)
+    gap = f"{label('gap in')} {label(sample.panel.response.name)}"
+    axes.name_axes(ax, label("periods since the treatment began"), gap)
+    keys = ["fitted", f"effect, {100 * (1 - alpha):g}% interval", f"units (to {counts.max():,})"]
+    axes.legend(ax, handles, map(label, keys))
     return ax
 
 
-def counterfactual(results: Any, unit: Any = None, *, ax: Axes | None = None) -> Axes:
+def counterfactual(
+    results: Any, unit: Any = None, *, labels: LabelMap = None, ax: Axes | None = None
+) -> Axes:
     """Plot the actual and the counterfactual path of one treated unit, or their averages.
 
     Parameters
@@ -69,6 +76,8 @@ def counterfactual(results: Any, unit: Any = None, *, ax: Axes | None = None) ->
         The unit. By default the treated units are averaged: by period if they are all treated
         at the same dates, and otherwise by event time. The averages are net of changes in the
         mix of units.
+    labels : dict, optional
+        What to print in place of a name.
     ax : Axes, optional
 
     Examples
@@ -98,13 +107,14 @@ def counterfactual(results: Any, unit: Any = None, *, ax: Axes | None = None) ->
     weights, gaps = sample.weights[rows][cells], results._estimate.resid[rows][cells]
     imputed = _mean_path(panel.y[rows][cells] - gaps, weights, np.nonzero(cells)[0], place)
     actual = imputed + np.bincount(place, weights * gaps) / np.bincount(place, weights)
-    ax = axes.prepare(ax)
-    lines = [axes.against_time(ax, pd.Series(path, index=index)) for path in (actual, imputed)]
+    label, ax = Labels(labels), axes.prepare(ax)
+    lines = [axes.against_time(ax, pd.Series(path, index), label) for path in (actual, imputed)]
     lines[1].set_linestyle("--")
     marks = ax.vlines(lines[0].get_xdata()[is_on], actual[is_on], imputed[is_on], "C0", alpha=0.35)
-    ax.set_ylabel(axes.plain(panel.response.name))
+    axes.name_axes(ax, y=label(panel.response.name))
     who = panel.entities[rows[0]] if len(rows) == 1 else f"mean of {len(rows):,} units"
-    axes.legend(ax, [*lines, marks], [f"actual ({who})", "counterfactual", "effect"])
+    keys = [f"{label('actual')} ({label(who)})", label("counterfactual"), label("effect")]
+    axes.legend(ax, [*lines, marks], keys)
     return ax
 
 
