@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from panelformula.data.panel import PanelData
-from panelformula.diagnostics.cadf import LEAST_FREEDOM
+from panelformula.diagnostics.cadf import LEAST_FREEDOM, TestedSeries
 from panelformula.diagnostics.error_correction import Adjustments, ErrorCorrections
 from panelformula.diagnostics.model_series import ModelSeries, model_series
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.tables import read_table
 from panelformula.diagnostics.unit_tests import unit_criteria
-from panelformula.diagnostics.validity import Doubt, with_doubts
+from panelformula.diagnostics.validity import Doubt, common_terms, with_doubts
 from panelformula.errors import EstimationError, list_some
+from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats, blocks
 
 _NAME = "Westerlund's test"
 _STATISTICS = ("Gt", "Ga", "Pt", "Pa")
 _BANDWIDTH = 2
+_NOTHING_LEFT = 1e-16
 _CELLS_TO_DRAW, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 99, 399
 
 
 def westerlund(
+    estimate: Estimate,
     panel: PanelData,
     n_terms: int,
     lags: int | str | None,
@@ -33,8 +38,12 @@ def westerlund(
     replications: int | None,
     seed: int,
 ) -> HypothesisTest:
-    """Return G_t, with all four statistics in the table; ``n_terms`` counts constant and trend."""
-    series = model_series(panel, _NAME)
+    """Return G_t, with all four statistics in the table; ``n_terms`` counts constant and trend.
+
+    ``panel`` is the model's, and ``estimate`` says only whether there are time effects.
+    """
+    series, has_time_effects = model_series(panel, _NAME), estimate.components.time is not None
+    series = _less_averages(series) if has_time_effects else series
     series = series.centred() if n_terms else series
     bandwidth = _BANDWIDTH if bandwidth is None else check_integer("bandwidth", bandwidth)
     if replications is None:
@@ -70,6 +79,13 @@ def westerlund(
         "The bootstrap is the package's own, and allows the units to share shocks. The published "
         "p-values, from z, need independent units and a long panel.",
     ]
+    if has_time_effects:
+        notes.append("The fit has time effects, so each variable is net of its period means.")
+    if estimate.shocks != "none" or estimate.components.groups is not None:
+        notes.append(
+            f"The fit's {common_terms(estimate)} stay in the variables, so a common trend that x "
+            "lacks counts against cointegration. test_unit_root() on the residuals allows for one."
+        )
     if not model.usable.all():
         names = list_some(series.entities[~model.usable])
         notes.append(f"Left out, being too short or fitted exactly: {names}.")
@@ -98,6 +114,19 @@ def westerlund(
     )
     cause = "With no lags, negatively autocorrelated changes look like error correction"
     return with_doubts(test, [Doubt(cause, True)] * (lags == 0 and asked != 0), named=False)
+
+
+def _less_averages(series: ModelSeries) -> ModelSeries:
+    """Subtract each variable's average, and drop the regressors that are nothing else."""
+    y, *x = (
+        values - TestedSeries(values, series.time, trend=False, constant=False).average
+        for values in (series.y, *series.x)
+    )
+    moves = [np.nansum((v - series.lag(v)) ** 2, axis=(1, 2)) for v in (np.array(x), series.x)]
+    kept = moves[0] > _NOTHING_LEFT * moves[1]
+    if not kept.any():
+        raise EstimationError("The time effects absorb every regressor; test the fit without them.")
+    return replace(series, y=y, x=np.array(x)[kept], names=tuple(np.array(series.names)[kept]))
 
 
 def _t_ratios(fit: Adjustments, freedom: Floats) -> Floats:

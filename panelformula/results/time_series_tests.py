@@ -119,7 +119,8 @@ class TimeSeriesTests:
         Each unit has the regression Δy_t = δ'd_t + α y_t−1 + λ'x_t−1 + Σ_j a_j Δy_t−j +
         Σ_j γ_j'Δx_t−j + e_t, and the null is α = 0 in all of them. The test takes only the
         variables and the sample from the fit, which may be static, dynamic or in error-correction
-        form. Its bootstrap allows the units to share shocks.
+        form. After time effects, the variables are net of their period means. The bootstrap
+        allows the units to share shocks.
 
         Parameters
         ----------
@@ -156,8 +157,8 @@ class TimeSeriesTests:
         """
         check_choice("method", "westerlund" if method is None else method, ("westerlund",))
         n_terms = wants_trend(self._estimate, constant, trend) + int(constant)
-        test = westerlund(self.model._panel, n_terms, lags, leads, bandwidth, replications, seed)
-        return noting_weights(self, test)
+        options = n_terms, lags, leads, bandwidth, replications, seed
+        return noting_weights(self, westerlund(self._estimate, self.model._panel, *options))
 
     def test_granger_causality(
         self: Any,

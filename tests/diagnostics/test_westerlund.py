@@ -96,6 +96,14 @@ def test_only_the_variables_matter(formula):
     pd.testing.assert_frame_equal(run(moved, formula).table, run(data).table)
 
 
+def test_time_effects_take_the_period_means_out():
+    data = levels()
+    demeaned = data - data.groupby("time").transform("mean")
+    data["shared"] = data.groupby("time")["z"].transform("first")
+    test = run(data, "y ~ x + z + shared | fe(entity, time)")
+    pd.testing.assert_frame_equal(test.table, run(demeaned).table)
+
+
 def test_lags_are_chosen_and_short_units_are_named():
     data = levels(shape=(20, 60), serial=0.6).drop(index=[(3, period) for period in range(8, 61)])
     test = run(data, lags="aic")
