@@ -20,7 +20,7 @@ def memory_gap_test(estimate: MemoryEstimate) -> HypothesisTest:
     """Compare t_i = (ϑ̂_i − d̂_i)/se with the normal's upper tail: Ergemen (2015), chapter 2."""
     panel, n_regressors = estimate.panel, len(estimate.names) - estimate.names.index("memory") - 1
     measures = gap_statistics(estimate.unit_params, estimate.unit_cov, n_regressors)
-    # Rejecting for every regressor, as the smallest statistic asks, keeps the level.
+    # Rejecting for every regressor, as the smallest statistic asks, keeps the size.
     weakest = measures[2].argmin(axis=1)
     gaps, errors, statistics = (part[np.arange(len(part)), weakest] for part in measures)
     table = pd.DataFrame(
@@ -34,7 +34,7 @@ def memory_gap_test(estimate: MemoryEstimate) -> HypothesisTest:
     )
     notes = [
         "The table holds the test of each unit; gap is the regressor's memory less the error's.",
-        "The thesis has no test for the panel. This one refers the average statistic to N(0, 1), "
+        "The test for the whole panel is our own. It compares the average statistic with N(0, 1), "
         "without the factor √N that would magnify the units' bias. It is conservative, and "
         "detects cointegration in the typical unit, not in a few.",
     ]

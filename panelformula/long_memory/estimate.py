@@ -125,4 +125,4 @@ def convergence_notes(converged: bool, options: MemoryOptions) -> tuple[Note, ..
 def _remedy(options: MemoryOptions) -> str:
     limits = f"bounds=({options.bounds[0]:g}, {options.bounds[1]:g})"
     limits += f" or ar_bound={options.ar_bound:g}" if options.ar else ""
-    return f", where intervals are not valid. Consider widening {limits}."
+    return f", where intervals are not valid. Try wider limits than {limits}."

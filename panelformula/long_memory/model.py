@@ -29,9 +29,9 @@ class LongMemory(PanelModel):
     """A panel whose errors are fractionally integrated, with fixed effects and common factors.
 
     The model is y_it = α_i + x_it'β_i + γ_i'f_t + u_it with (1 − L)^δ ψ(L) u_it = ε_it, from
-    Ergemen (2015), equations (1.1) and (1.7). The memory δ is estimated, so no pretest for a unit
-    root is needed. With ``system`` the regressors have their own memory ϑ, and their shocks may
-    be correlated with ε: equation (2.1). Units may start and end at will, but may have no gaps.
+    Ergemen (2015, chapter 1). The memory δ is estimated, so no pretest for a unit root is needed.
+    With ``system`` the regressors have their own memory ϑ, and their shocks may be correlated
+    with ε (chapter 2). Units may start and end at different dates, but may have no gaps.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ class LongMemory(PanelModel):
         factor: each unit has its own coefficient on it. The effect of one that is a common path
         times each unit's exposure, such as a treatment dummy, comes from comparing the units.
     method : {"reml", "css", "least-squares", "robust"}, optional
-        The estimator of the memory. "css" is the thesis's conditional sum of squares after
+        The estimator of the memory. "css" is Ergemen's conditional sum of squares after
         projection on cross-section averages, and the only one for a system. The default,
         "reml", is a restricted likelihood with estimated factors; its intervals still cover
         when the memory is low or the factor is more persistent than the errors. Its factors are
@@ -61,18 +61,18 @@ class LongMemory(PanelModel):
         The order δ* by which the variables are differenced before the projection. It should
         exceed every memory in the model less 1/4.
     gls : bool
-        Estimate the slopes again after whitening by the estimated dynamics (Theorem 7).
+        Estimate the slopes again after whitening by the estimated dynamics.
     system : bool
         Estimate each unit's β, ρ, d and ϑ (chapter 2), and average them.
     newton : bool
-        Update the system's memories by the Newton step (2.19).
+        Update the system's memories jointly, by one Newton step.
     common_memory : bool
         Estimate the system's slopes at the average memories, which steadies them when d is
         near ϑ.
     endogenous : bool
         False imposes ρ = 0 on the system.
     effects : sequence of {"entity", "trend"}
-        Entity effects are always in the model; "trend" adds a linear trend for each unit.
+        Unit effects are always in the model; "trend" adds a linear trend for each unit.
     mean_group : bool
         Average the units' own estimates instead of pooling.
 
@@ -139,7 +139,7 @@ class LongMemory(PanelModel):
         options, panel = self._options, self._panel.without_intercept()
         if panel.is_dynamic:
             raise PanelError(
-                "long_memory() models the response's own dynamics; replace its lags by ar=."
+                "long_memory() takes no lagged dependent variable; replace its lags by ar=."
             )
         if taken := set(panel.names) & set(options.dynamic_names):
             raise PanelError(f"{taken.pop()!r} names a parameter here; rename that regressor.")
@@ -182,8 +182,8 @@ class LongMemory(PanelModel):
         Parameters
         ----------
         cov_type : str, optional
-            Pooled fits take "clustered" (by entity; the default) or "unadjusted" (from the
-            model's information, as in the thesis; the default with fewer than 5 + ``n_factors``
+            Pooled fits take "clustered" (by unit; the default) or "unadjusted" (from the
+            model's information, as published; the default with fewer than 5 + ``n_factors``
             units, and for "css" without regressors). Mean groups and systems take
             "nonparametric". All take "bootstrap". Left unset, and except with "css", it also widens
             pooled errors to the jackknife's, the units' own for changing volatility, and the pooled

@@ -183,7 +183,7 @@ def _method_notes(n_regressors: int, options: MemoryOptions) -> tuple[Note, ...]
     if options.ar:
         text = (
             "One series tells the memory from the autoregression poorly, so the units' own "
-            "memories, and their mean, are biased down and their intervals cover too little."
+            "memories, and their mean, are biased down and their intervals cover too rarely."
         )
         notes.append(Note(text, InferenceWarning if options.mean_group else None))
     if 0 < n_regressors < options.n_factors - 1 and options.factor_method != "robust":

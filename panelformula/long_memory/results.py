@@ -92,7 +92,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
     def loadings_bse(self) -> pd.DataFrame:
         """The standard errors of the ``loadings`` on regressors that are common to all units.
 
-        They are those of Ergemen (2015), Theorem 5 and Table 1.7, plus the error that comes from
+        They are the published errors (Ergemen 2015, Theorem 5), plus the error that comes from
         the unobserved factors' chance correlation with the regressor.
 
         Examples
@@ -129,7 +129,7 @@ class LongMemoryResults(ResidualTests, RegressionResults):
     def unit_var_params(self) -> pd.DataFrame:
         """Each unit's short-memory coefficients in a system with ``ar``.
 
-        They are the elements of the upper-triangular B_j in Ergemen (2015), equation (2.3).
+        They fill the upper-triangular matrices of the errors' vector autoregression.
         ``ar1[y, x]`` is the effect of the regressor's last error on that of the response.
 
         Examples
@@ -270,10 +270,11 @@ class LongMemoryResults(ResidualTests, RegressionResults):
         return memory_gap_test(self._estimate)
 
     def test_serial_correlation(self) -> HypothesisTest:  # type: ignore[override]
-        """Test whether the errors need one more autoregressive lag, for want of which δ is biased.
+        """Test whether the errors need one more autoregressive lag. Omitting it would bias δ.
 
         The statistic is the t ratio, across units, of the restricted likelihood's scores for
-        that lag, net of those for the fitted dynamics.
+        that lag, net of those for the fitted dynamics. It is computed at the pooled memory and at
+        the units' own, and the one nearer to zero counts. If their signs differ, it is zero.
 
         Examples
         --------

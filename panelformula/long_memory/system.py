@@ -26,15 +26,15 @@ from panelformula.numerics.unit_regressions import mix_units, squares
 _WEAK = 2.0  # |ϑ − d| within this many standard errors leaves β weakly identified
 _BIAS_NOTE = Note(
     "The units' estimates are biased by a fraction of their standard errors, which averaging does "
-    "not remove, so the intervals of the means are too narrow. The units' own intervals hold for "
-    "β; for the error's memory they cover too little, above all with few units, ar= or a "
+    "not remove, so the intervals of the means are too narrow. The units' own intervals are valid "
+    "for β. For the error's memory they cover too rarely, above all with few units, ar= or a "
     "persistent factor.",
     InferenceWarning,
 )
 
 
 def fit_memory_system(panel: PanelData, options: MemoryOptions) -> MemoryEstimate:
-    """Estimate ϑ from each regressor, then d, β and ρ from (2.15), and average the units."""
+    """Estimate ϑ from each regressor, then each unit's d, β and ρ, and average the units."""
     sample = prepare_sample(panel, options)
     terms, length = sample.panel.names, sample.mask.shape[1]
     if not terms:
@@ -132,7 +132,7 @@ def _coincide(orders: Floats, options: MemoryOptions) -> Booleans:
 
 
 def _newton_step(equations: list[Equation]) -> Floats:
-    """Return −H⁻¹h of (2.19). The first residual is net of the others, so Ω is diagonal."""
+    """Return the Newton step −H⁻¹h. The first residual is net of the others, so Ω is diagonal."""
     size, n_units, _ = equations[0].derivatives.shape
     hessian, gradient = np.zeros((n_units, size, size)), np.zeros((n_units, size, 1))
     for equation in equations:

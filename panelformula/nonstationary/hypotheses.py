@@ -87,7 +87,10 @@ def long_lag_test(estimate: NonstationaryEstimate, lag: int | None) -> Hypothesi
 
 
 def trapani_homogeneity_test(estimate: NonstationaryEstimate) -> HypothesisTest:
-    """Return (3.23), or for one regressor (3.7) with the corrected (3.5), as in his section 4."""
+    """Return Trapani's test of equal slopes (equation 3.23, or 3.7 for one regressor).
+
+    With one regressor it uses the bias-corrected slope variance, as his simulations do.
+    """
     units, moments = estimate.units, published_moments(estimate)
     squares = units.lengths**2
     excess = (moments.pooled_ssr - moments.fast * squares / 6).sum()
@@ -98,7 +101,7 @@ def trapani_homogeneity_test(estimate: NonstationaryEstimate) -> HypothesisTest:
         title="Trapani's test of slope homogeneity",
         method="trapani",
         notes=(
-            "As published, this test does not hold its level: it almost never rejects if some "
+            "As published, this test has the wrong size: it almost never rejects if some "
             'units are cointegrated. Prefer method="variogram".',
         ),
         **_HOMOGENEITY,
@@ -106,10 +109,11 @@ def trapani_homogeneity_test(estimate: NonstationaryEstimate) -> HypothesisTest:
 
 
 def trapani_cointegration_test(estimate: NonstationaryEstimate) -> HypothesisTest:
-    """Return (3.24) without γ̂₂ in its bias term, which is (3.14) for one regressor.
+    """Return Trapani's test of cointegration (equation 3.24), without γ̂₂ in its bias term.
 
     The residuals cancel in λ̂† − b̂, which leaves Σ δ_i'W_iδ_i with W_i = Q_i − Q_iZQ_i and
-    Σ Q_iZQ_i = ΣQ_i. For one regressor the variance uses (3.5), as in his section 4.
+    Σ Q_iZQ_i = ΣQ_i. With one regressor this is his equation 3.14, and it uses the bias-corrected
+    slope variance, as his simulations do.
     """
     units, variance = estimate.units, published_moments(estimate).slope_variance
     if len(units.x) == 1:
@@ -129,7 +133,7 @@ def trapani_cointegration_test(estimate: NonstationaryEstimate) -> HypothesisTes
         title="Trapani's test of cointegration",
         method="trapani",
         notes=(
-            "As published, this test does not hold its level: it rejects a true null too often, "
+            "As published, this test has the wrong size: it rejects a true null too often, "
             "and has little power. Leave method unset.",
         ),
         **_COINTEGRATION,

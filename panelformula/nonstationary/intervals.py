@@ -108,7 +108,8 @@ def trapani_slope_variance(estimate: NonstationaryEstimate, alpha: float) -> Flo
     units, moments = estimate.units, published_moments(estimate)
     if len(units.x) > 1:
         raise PanelError(
-            "Trapani's Theorem 7 covers one regressor. For several, fit with nonstationary()."
+            "Trapani's interval for the slope variance covers one regressor. For several, fit "
+            "with nonstationary()."
         )
     gram, slopes, value = units.gram[:, 0, 0], units.gls_gaps[:, 0], estimate.slope_variance.item()
     variance = ((moments.slow * units.lengths**2) ** 2).sum() / 45

@@ -28,17 +28,18 @@ class NonstationaryPanel(PanelModel):
 
     The model is y_it = α_i + β_i'x_it + u_it, where β_i has mean β and variance Σ_β, and u has
     a unit root in a share λ of the units (Trapani, Inferential theory for heterogeneity and
-    cointegration in large panels). The LSDV slope estimates β for any λ and Σ_β.
+    cointegration in large panels). The fixed-effects (LSDV) slope estimates β for any λ and Σ_β.
 
     Parameters
     ----------
     endog, exog, intercept, freq
-        See `PanelModel`. The entity effects absorb the intercept.
+        See `PanelModel`. The unit effects absorb the intercept.
     method : {"variogram", "trapani"}
-        The estimators of Σ_β and λ. The default departs from the paper; "trapani" gives its
-        (3.1) and (3.10), or (3.27) and (3.31) for several regressors, which are badly biased.
+        The estimators of Σ_β and λ. The default uses the units' variograms, and is our own.
+        "trapani" gives the moment estimators as published, which are badly biased if some units
+        are cointegrated.
     effects : "entity"
-        The model always has entity effects, and no others.
+        The model always has unit effects, and no others.
 
     Examples
     --------
@@ -61,7 +62,7 @@ class NonstationaryPanel(PanelModel):
         self._method = check_choice("method", method, _ESTIMATORS)
         if Effects.named(effects) != _ENTITY:
             raise PanelError(
-                "The theory for nonstationary panels covers entity effects and no others. Write "
+                "The theory for nonstationary panels covers unit effects and no others. Write "
                 "fe(entity), or leave it out; for period effects, subtract period means from the "
                 "variables first."
             )
@@ -92,8 +93,8 @@ class NonstationaryPanel(PanelModel):
         Parameters
         ----------
         cov_type : {"clustered", "nonparametric", "bootstrap", "driscoll-kraay"}, optional
-            The default, clustered by entity, is Trapani's (2.4) and (3.19). Driscoll-Kraay is
-            for the one case that these exclude: all units cointegrated, with equal slopes.
+            The default is clustered by unit, as in the paper. Driscoll-Kraay is for the one case
+            that this does not cover, in which all units are cointegrated with equal slopes.
         small_sample : bool
             Apply the small-sample factor and use the t distribution; the paper does neither.
         bandwidth, replications, seed, n_jobs

@@ -55,7 +55,7 @@ class PortfolioPolicy(PanelModel):
         A limit, of at least one, on Σ_i |w_it| in every period.
     long_short : str or sequence of str
         The terms that are returns of given long-short portfolios, such as SMB and HML. Their
-        coefficients are positions in them, as in equation 3.14. If both ``smb`` and ``smb:f``
+        coefficients are positions in them. If both ``smb`` and ``smb:f``
         are named, the second is a position in ``smb`` that varies with the latest f.
     freq
         See `PanelModel`.
@@ -145,7 +145,7 @@ class PortfolioPolicy(PanelModel):
             allow any dependence between assets. There is none if a limit binds.
         small_sample : bool
             Scale each period's score by its hat value, as HC2 does, and use the t
-            distribution. False gives the plain GMM covariance of the paper.
+            distribution. False gives the plain GMM covariance, as published.
         bandwidth : int, optional
             The kernel's last lag; the default is ⌊4(T/100)^(2/9)⌋.
         replications, seed, n_jobs : int, optional

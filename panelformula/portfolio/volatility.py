@@ -37,7 +37,7 @@ def realized_volatility(returns: Any, freq: str = "M", kind: str = "bipower") ->
     freq : {"M", "Q", "Y", "W", "D"}
         The period.
     kind : {"bipower", "scaled-bipower", "squared"}
-        "bipower" is the sum as printed. "scaled-bipower" multiplies it by π/2, which makes it
+        "bipower" is the sum as published. "scaled-bipower" multiplies it by π/2, which makes it
         estimate the same variance as "squared" when there are no jumps.
 
     Returns
@@ -128,7 +128,7 @@ def volatility_factors(
         "auto" keeps the components whose eigenvalue is above the mean, which is one. That
         rule keeps noise when the assets are many for the periods, and warns where it sees this.
     m, exact
-        As in `local_whittle`. The paper takes m = ⌊T^0.6⌋.
+        As in `local_whittle`. Ergemen takes m = ⌊T^0.6⌋.
     method : {"least-squares", "robust"}, optional
         As in `InteractiveEffects`. The default turns to the robust fit where assets that list
         at different dates leave loadings or factors barely identified. It shrinks the loadings,

@@ -20,7 +20,7 @@ def demetrescu_hosseinkouchack_rodrigues(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Draw from Demetrescu, Hosseinkouchack and Rodrigues (2022), equation (8).
+    """Draw from the simulation design of Demetrescu, Hosseinkouchack and Rodrigues (2022).
 
     y_it = α_i + x1_it + x2_it + u_it, where each regressor is a standard normal factor of its
     own plus noise of variance 0.1, and α_i is standard normal.
@@ -34,7 +34,7 @@ def demetrescu_hosseinkouchack_rodrigues(
     quantile : float
         τ, the quantile at which the slopes are one in the dependent design with normal errors.
     errors : {"normal", "heavy-tailed", "skewed", "serial", "heteroskedastic"}
-        The law of ε.
+        The distribution of ε.
     missing : float
         The share of rows to remove at random.
     seed : int or Generator

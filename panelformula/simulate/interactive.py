@@ -25,7 +25,7 @@ def kapetanios_serlenga_shin(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Draw from Kapetanios, Serlenga and Shin (2023), equations (28) and (29).
+    """Draw from the simulation design of Kapetanios, Serlenga and Shin (2023).
 
     y_it = β_i x_it + γ_i'f_t + ε_it and x_it = Γ_i'f_t + u_it, with two factors and
     β_i ~ N(1, ``slope_variance``).
@@ -36,12 +36,12 @@ def kapetanios_serlenga_shin(
     experiment : {1, 2, 3, 4}
         The loadings γ_i and Γ_i are independent in 1 and 2, and correlated in 3 and 4. The
         rank condition of CCE fails in 2 and 4. In 3 the mean of Γ_i is (1, 2), which gives
-        their Table 3; the text prints (2, 1).
+        their Table 3; as published, it is (2, 1).
     slope_variance : float
     autocorrelation : float
         The AR(1) coefficient of ε and u: 0.5 in their Tables 7 and 8.
     errors : {"normal", "heavy-tailed", "skewed", "serial", "heteroskedastic"}
-        The law of the innovations of ε.
+        The distribution of the innovations of ε.
     missing : float
         The share of rows to remove at random.
     seed : int or Generator

@@ -28,7 +28,7 @@ def ergemen_velasco(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Draw from Ergemen (2015), section 1.5, written with Velasco.
+    """Draw from the simulation design of Ergemen (2015, chapter 1, written with Velasco).
 
     y_it = α_i + β_i x_it + γ_i'f_t + Δ^(−δ)(1 − ξL)⁻¹ε_it and x_it = μ_i + Γ_i'f_t + Δ^(−ϑ)e_it.
     The loadings are U(−0.5, 1), and every process starts from zero.
@@ -52,7 +52,7 @@ def ergemen_velasco(
     slope_variance : float
         β_i is N(1, ``slope_variance``).
     errors : {"normal", "heavy-tailed", "skewed", "serial", "heteroskedastic"}
-        The law of ε. "serial" is ``autocorrelation=0.5`` from a stationary start.
+        The distribution of ε. "serial" is ``autocorrelation=0.5`` from a stationary start.
     missing : float
         The expected share of rows to remove, below 0.5. They are cut from the two ends of
         each unit, since the models allow no gaps.
@@ -104,7 +104,7 @@ def ergemen_system(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Draw from Ergemen (2015), chapter 2, equations (2.1) and (2.3).
+    """Draw from the fractionally integrated system of Ergemen (2015, chapter 2).
 
     y_it = α_i + β_i x_it + λ_i f_t + Δ^(−d)ε_1it and x_it = μ_i + γ_i f_t + Δ^(−ϑ)ε_2it. Each ε
     is AR(1), and their innovations have variance one and correlation ρ.
@@ -119,7 +119,7 @@ def ergemen_system(
     autocorrelation : float
         The AR(1) coefficient of both ε.
     factor_autocorrelation, slope_variance, errors, missing, seed
-        As in `ergemen_velasco`; ``errors`` is the law of both innovations.
+        As in `ergemen_velasco`; ``errors`` is the distribution of both innovations.
 
     Returns
     -------

@@ -50,7 +50,7 @@ def trapani(
     common_factors : bool
         False sets l_i and g_i to zero.
     errors : {"normal", "heavy-tailed", "skewed", "serial", "heteroskedastic"}
-        The law of ε.
+        The distribution of ε.
     missing : float
         The share of rows to remove at random.
     seed : int or Generator

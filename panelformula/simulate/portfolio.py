@@ -31,10 +31,10 @@ def ergemen_taamouti(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Draw monthly returns for which the policy (3.8) of Ergemen (2015) is exactly optimal.
+    """Draw monthly returns for which the portfolio policy of Ergemen (2015) is exactly optimal.
 
-    That chapter, written with Taamouti, has no simulation; this design follows its model.
-    Volatility is 0.06 + 0.01·Δ^(−d)(λf_t + ε_it) as in (3.3), with λ² = 0.7, var ε = 0.3 and a
+    Its chapter 3, written with Taamouti, has no simulation; this design follows its model.
+    Volatility is 0.06 + 0.01·Δ^(−d)(λf_t + ε_it), with λ² = 0.7, var ε = 0.3 and a
     floor of 0.005. The characteristics are AR(1) with coefficient 0.9. A shock e_t adds a
     market return, a return for each characteristic, and the errors times the volatility. The
     returns are e_t or −e_t, with odds (W₊/W₋)^ζ, where W_± is the wealth that the policy ends
@@ -52,8 +52,8 @@ def ergemen_taamouti(
     memory : float
         d, the memory of each asset's volatility.
     errors : {"normal", "heavy-tailed", "skewed", "serial", "heteroskedastic"}
-        The law of the market, style and asset shocks. In the rare period when the policy
-        would gain or lose over 90%, all are scaled down to that.
+        The distribution of the market, style and asset shocks. In the rare period when the
+        policy would gain or lose over 90%, all are scaled down to that.
     missing : float
         The share of rows to remove at random. A position whose next row is missing earns zero.
     seed : int or Generator

@@ -24,7 +24,7 @@ def chen_shin_zheng(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Draw from Chen, Shin and Zheng (2023), equations (18) and (19).
+    """Draw from the simulation design of Chen, Shin and Zheng (2023).
 
     With u_it uniform and c_it = ``spread``·u_it,
     y_it = (0.5 + c_it) y_i,t−1 + (1 + c_it) x1_it + (2 + c_it) x2_it + Σ_j (γ_ji + c_it) f_jt
@@ -125,7 +125,7 @@ def chen_dolado_gonzalo(
     slope : float, optional
         If given, ``slope``·x_it is added, where x_it = (λ_1i f_1t + λ_3i f_3t)/2 + N(0, 1).
     errors : {"normal", "heavy-tailed", "skewed", "serial", "heteroskedastic"}
-        The law of e_it, with mean zero and variance one.
+        The distribution of e_it, with mean zero and variance one.
     missing, seed
         As in `chen_shin_zheng`.
 

@@ -104,9 +104,10 @@ class TreatmentEffects(PanelModel):
         panel = self._sample.panel
         if lags := [term.name for term in panel.terms if term.predetermined]:
             raise FormulaError(
-                f"treatment() cannot take lags of the response ({', '.join(lags)}): after the "
-                "policy starts they contain its effect, which would leak into the counterfactual. "
-                'Remove them; factors("auto") allows for persistent differences between units.'
+                f"treatment() cannot take a lagged dependent variable ({', '.join(lags)}). After "
+                "the policy starts it contains the effect, which would leak into the "
+                'counterfactual. Remove it; factors("auto") allows for persistent differences '
+                "between units."
             )
         if self._treatment in panel.names or f"{self._treatment}[T.True]" in panel.names:
             raise FormulaError(

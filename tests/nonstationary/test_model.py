@@ -43,7 +43,7 @@ def test_parity_as_published():
     results = parity(f"ls ~ lp | {TRAPANI}").bias_corrected()
     found = [results.slope_variance, results.spurious_fraction]
     for test in (results.test_slope_homogeneity, results.test_cointegration):
-        with pytest.warns(pfm.InferenceWarning, match="does not hold its level"):
+        with pytest.warns(pfm.InferenceWarning, match="has the wrong size"):
             found.append(test("trapani").statistic)
     assert found == pytest.approx([-0.056765, 1.096733, -0.897877, 0.706998], abs=1e-6)
     assert "uncorrected 1.0684" in str(results.summary())
@@ -173,8 +173,8 @@ def test_gaps_are_refused_where_the_method_needs_whole_series():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda d: fit(d, clause="nonstationary() | fe(entity, time)"), "entity effects and no"),
-        (lambda d: fit(d, clause="nonstationary() | fe(entity, trend)"), "entity effects and no"),
+        (lambda d: fit(d, clause="nonstationary() | fe(entity, time)"), "unit effects and no"),
+        (lambda d: fit(d, clause="nonstationary() | fe(entity, trend)"), "unit effects and no"),
         (lambda d: fit(d, clause="nonstationary(method='trapni')"), "Did you mean 'trapani'"),
         (lambda d: fit(d, "x + lag(y)"), "static relation"),
         (lambda d: fit(d, cov_type="robust"), "not valid for a nonstationary panel"),

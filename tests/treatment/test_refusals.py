@@ -29,7 +29,7 @@ def test_treatments_that_identify_nothing(draw, treatment, message):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ lag(y) | treatment(d)", "lags of the response"),
+        ("y ~ lag(y) | treatment(d)", "lagged dependent variable"),
         ("y ~ d | treatment(d)", "cannot be a term too"),
         ("y ~ x | treatment(e)", "'e'"),
         ("y ~ x | treatment(1)", "name of a column"),
