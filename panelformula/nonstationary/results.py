@@ -108,8 +108,8 @@ class NonstationaryResults(ResidualTests, PanelResults):
 
         The default is a χ² interval for the variance of the units' own slopes, with
         Satterthwaite's degrees of freedom, less the noise that spurious errors put in them. With
-        ``method="trapani"`` it is his Theorem 7, for one regressor, which warns. Limits below
-        zero are set to zero.
+        ``method="trapani"`` it is the interval as published (Theorem 7), which needs a single
+        regressor and warns. Limits below zero are set to zero.
 
         Examples
         --------
@@ -130,8 +130,8 @@ class NonstationaryResults(ResidualTests, PanelResults):
         The default counts the units whose slowest movements look like a random walk's, and
         allows for the known rates of wrong classes; as in `test_cointegration`, cointegrated
         errors have a half-life of at most a tenth of the sample. It does not use the estimate,
-        which errs low, and can lie above it. With ``method="trapani"`` it inverts his Theorem 8,
-        √n(λ̂ − λ) → N(0, 4λ/5), which assumes equal slopes, and warns.
+        which tends to be too low, and so can lie above it. With ``method="trapani"`` it inverts the
+        published limit √n(λ̂ − λ) → N(0, 4λ/5), which assumes equal slopes, and warns.
 
         Examples
         --------
@@ -166,10 +166,10 @@ class NonstationaryResults(ResidualTests, PanelResults):
         return estimate.params + estimate.units.ols_gaps, unit_covariances(estimate)
 
     def bias_corrected(self, method: str | None = None) -> Self:
-        """Return results with Trapani's (3.5): σ̂²_β / (1 − γ̂₂/(nγ̂₃²)), and λ̂ from it.
+        """Return results with Trapani's bias-corrected slope variance, and λ̂ computed from it.
 
-        The slopes do not change. He gives the correction for one regressor; for several, the
-        same argument is applied to his (3.27).
+        The corrected variance is σ̂²_β / (1 − γ̂₂/(nγ̂₃²)), his equation 3.5, and the slopes do not
+        change. He gives it for one regressor; the same argument is applied here to several.
 
         Parameters
         ----------
@@ -205,8 +205,8 @@ class NonstationaryResults(ResidualTests, PanelResults):
         ----------
         method : {"variogram", "trapani"}, optional
             The default sets Σδ_i'Q_iδ_i, the spread of the unit slopes, against what the units'
-            random-walk errors alone would give. Trapani's (3.7) and (3.23) do not hold their
-            level, and warn.
+            random-walk errors alone would give. "trapani" is the test as published, which has
+            the wrong size and warns.
 
         Examples
         --------
@@ -245,14 +245,14 @@ class NonstationaryResults(ResidualTests, PanelResults):
             - "low-frequency": each unit's likelihood ratio for a random walk against an AR(1),
               from its first cosine averages (after Müller and Watson 2008), in ``table``.
             - "long-lag": the residuals' autocovariance at a long lag.
-            - "trapani": his (3.14) and (3.24), which do not hold their level, and warn.
+            - "trapani": the test as published, which has the wrong size and warns.
             - "kao": Kao's (1999) pooled ADF test. It needs equal slopes and independent units.
             - "engle-granger": an ADF test for each unit, in ``table``, combined by Fisher's
               method, with p-values from a wild bootstrap.
             - "engle-granger-asymptotic": the same with MacKinnon's p-values, as in statsmodels.
               It rejects too often in short panels, and warns there.
-            - "westerlund": his (2007) error-correction tests, with a bootstrap that allows for
-              common shocks, as after any regression.
+            - "westerlund": Westerlund's (2007) error-correction tests, with a bootstrap that allows
+              for common shocks, as after any regression.
         lags : int, optional
             The long lag, by default ⌈√(2T)⌉; or the lagged differences in the ADF regressions,
             by default one for Kao and chosen by AIC for Engle-Granger.
@@ -302,7 +302,7 @@ class NonstationaryResults(ResidualTests, PanelResults):
         Parameters
         ----------
         alpha : float
-            The level at which each test is read.
+            The significance level of each test.
 
         Examples
         --------
