@@ -31,7 +31,8 @@ _CATALOGUE = {
         {
             "state": "state code",
             "year": "year",
-            "castle_law": "1 once the state has expanded its castle doctrine, and 0 otherwise",
+            "castle_law": "1 from the first full year of an expanded castle doctrine; it is still "
+            "0 in the year in which the law took effect",
             "homicide": "homicides per 100,000 people",
             "robbery": "robberies per 100,000 people",
             "assault": "aggravated assaults per 100,000 people",
@@ -144,7 +145,9 @@ _CATALOGUE = {
             "emp": "persons engaged, in millions",
             "pop": "population, in millions",
             "hc": "index of human capital",
-            "csh_i": "share of gross capital formation in GDP, at current PPPs",
+            "csh_i": "share of gross capital formation in GDP, at current PPPs; it runs from -2.1 "
+            "to 9.4, since 13 rows of four economies lie outside 0 to 1, so screen it before "
+            "use",
         },
     ),
 }
