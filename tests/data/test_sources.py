@@ -13,7 +13,7 @@ from downloads import GEO, LEVELS, NAMES, RETURNS, VALUES, YEARS
 import panelformula as pfm
 
 PAGE = (Path(__file__).parents[2] / "docs" / "sources.md").read_text(encoding="utf-8")
-RECIPES = re.findall(r"^```python\n(.*?)^```", PAGE, re.S | re.M)[1:]
+_, *RECIPES, WORKED_EXAMPLE = re.findall(r"^```python\n(.*?)^```", PAGE, re.S | re.M)
 
 
 @pytest.fixture
@@ -22,7 +22,8 @@ def follow(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(name, replaced=None):
-        (recipe,) = [own for own in RECIPES if re.search(rf"^{name} = ", own, re.M)]
+        blocks = [*RECIPES, WORKED_EXAMPLE]
+        (recipe,) = [own for own in blocks if re.search(rf"^{name} = ", own, re.M)]
         for file, make in downloads.FILES.items():
             if file in recipe:
                 Path(file).write_bytes(replaced or make())
@@ -66,6 +67,12 @@ def test_databank(follow, form):
     table, results, heard = follow("bank", content)
     assert_holds(table, "Country Code", "time", ["gdp", "investment"], NAMES, YEARS)
     assert (results.nobs, heard) == (46, [])
+
+
+def test_from_a_download_to_a_table(follow):
+    fits, results, _ = follow("fits")
+    assert fits[-1].uncorrected is results
+    assert all(fit.correction == "iterated" for fit in fits)
 
 
 def test_eurostat_tsv(follow):
