@@ -48,9 +48,9 @@ def run_examples(text: str) -> Iterator[tuple[re.Match, str, list]]:
 
 
 def images_after(example: re.Match) -> list[str]:
-    """Return the paths of the images between an example and the next example or heading."""
+    """Return the images that are shown or linked after an example, before the next or a heading."""
     following = re.split(r"^(?:#|```python)", example.string[example.end() :], flags=re.M)[0]
-    return re.findall(r"^!\[[^\]]*\]\((.+\.png)\)", following, re.M)
+    return re.findall(r"\]\(([\w./-]+\.png)\)", following)
 
 
 def refresh(page: Path) -> None:
