@@ -299,6 +299,7 @@ class MultiQuantileResults(ByQuantile[QuantileResults], CalibrationCheck):
             distribution=distribution,
             details={"df": count},
             notes=tuple(dict.fromkeys(note.text for note in notes)),
+            _warnings=tuple(note.text for note in notes if note.category is not None),
         )
 
     def test_cross_dependence(self, method: str | None = None, **options: Any) -> HypothesisTest:

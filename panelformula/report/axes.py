@@ -54,7 +54,9 @@ def name_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
 
 def legend(ax: Axes, handles: Iterable[Any], labels: Iterable[str]) -> None:
     """Draw a legend; unlike matplotlib's own, it keeps labels that start with an underscore."""
-    keys = list(labels)
+    drawn, keys = list(handles), list(labels)
+    for handle, key in zip(drawn, keys, strict=True):
+        handle.set_label(shown(key))  # for a user who adds a line and calls ax.legend() again
     # Above the axes it hides no data; long labels get fewer columns.
     columns = max(1, min(len(keys), 75 // (max(len(unstyled(key)) for key in keys) + 5)))
     above: dict[str, Any] = {
@@ -63,9 +65,19 @@ def legend(ax: Axes, handles: Iterable[Any], labels: Iterable[str]) -> None:
         "borderaxespad": 0,
         "ncols": columns,
     }
-    box = ax.legend(list(handles), ["-"] * len(keys), frameon=False, fontsize="small", **above)
+    box = ax.legend(drawn, ["-"] * len(keys), frameon=False, fontsize="small", **above)
     for text, key in zip(box.get_texts(), keys, strict=True):
         text.set_text(shown(key))
+    _raise_title(ax, 0.05 + 0.19 * -(-len(keys) // columns))
+
+
+def _raise_title(ax: Axes, inches: float) -> None:
+    """Keep a title clear of the legend: matplotlib sets it above any inset, even a blank one."""
+    from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+
+    upwards = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)  # type: ignore[arg-type]
+    place = blended_transform_factory(ax.transAxes, upwards)
+    ax.inset_axes((0, 0, 1, inches), transform=place, navigate=False).set_axis_off()
 
 
 def name_ticks(
@@ -123,7 +135,7 @@ def label_units(ax: Axes, units: pd.Index, label: Labels) -> None:
 
 
 def name_outliers(ax: Axes, table: pd.DataFrame, label: Labels) -> None:
-    """Name the units furthest beyond Tukey's fences, if they are too many to name on the axis.
+    """Name the two extremes and the units furthest beyond Tukey's fences, among many units.
 
     The rows of ``table`` were drawn at 0, 1, ..., with a point for each column.
     """
@@ -134,13 +146,16 @@ def name_outliers(ax: Axes, table: pd.DataFrame, label: Labels) -> None:
     beyond = np.nan_to_num(np.maximum(lower - values, values - upper) - 1.5 * (upper - lower))
     furthest = beyond.max(axis=1)
     places = [p for p in np.argsort(-furthest, kind="stable")[:_MOST_OUTLIERS] if furthest[p] > 0]
-    points = [(place, values[place, beyond[place].argmax()]) for place in places]
+    points = {place: values[place, beyond[place].argmax()] for place in places}
+    for flat in (np.nanargmin(values), np.nanargmax(values)):
+        points.setdefault(flat // values.shape[1], values.flat[flat])
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     taken: list[tuple[float, float]] = []
-    for place, value in sorted(points, key=lambda own: -abs(own[1] - (bottom + top) / 2)):
+    for place, value in sorted(points.items(), key=lambda own: -abs(own[1] - (bottom + top) / 2)):
         x, y = (place - left) / (right - left), (value - bottom) / (top - bottom)
         # A name stands on the side of the middle, and moves towards it until it is clear.
         inwards, step = 1 if x < 0.5 else -1, _NAME_HEIGHT / 5 * (1 if y < 0.5 else -1)
+        y = float(np.clip(y - 4 * step, 0.03, 0.97))  # the neighbouring points lie further in
         while any(abs(x - a) < _NAME_WIDTH and abs(y - b) < _NAME_HEIGHT for a, b in taken):
             y += step
         taken.append((x, y))

@@ -53,7 +53,7 @@ class Comparison(Portable):
     def as_text(self) -> str:
         """Return the table as plain text."""
         width = text_width(self._table)
-        notes = [textwrap.fill(unstyled(own), max(width, _NARROWEST_NOTES)) for own in self._notes]
+        notes = [_filled(unstyled(own), max(width, _NARROWEST_NOTES)) for own in self._notes]
         return "\n".join(["=" * width, text_table(self._table), "=" * width, *notes])
 
     def as_html(self) -> str:
@@ -160,3 +160,9 @@ class Comparison(Portable):
 
 
 explain_methods(Comparison)
+
+
+def _filled(note: str, width: int) -> str:
+    """Break a note into lines, but not between the stars and their level."""
+    tied = note.replace("* p < ", "*\xa0p\xa0<\xa0")
+    return textwrap.fill(tied, width).replace("\xa0", " ")

@@ -70,8 +70,8 @@ def unit_slopes(
 ) -> Axes:
     """Plot each unit's own coefficient with its interval, beside the panel's estimate.
 
-    Up to 30 units are all named. Of more, the outlying ones are: those furthest beyond 1.5
-    interquartile ranges from the quartiles.
+    Up to 30 units are all named. Of more, the lowest and the highest are, and those furthest
+    beyond 1.5 interquartile ranges from the quartiles.
 
     Parameters
     ----------

@@ -213,8 +213,9 @@ def summarise_test(test: Any) -> Summary:
                 name, value
             )
     tables = [] if test.table is None else [test.table.head(_MAX_ROWS)]
-    warned = getattr(test, "_warnings", ())
-    notes = [Note(text, InferenceWarning if text in warned else None) for text in test.notes]
+    notes = [
+        Note(text, InferenceWarning if text in test._warnings else None) for text in test.notes
+    ]
     if tables and len(test.table) > _MAX_ROWS:
         text = f"The first {_MAX_ROWS} of {len(test.table)} rows are shown; see .table."
         notes.append(Note(text))

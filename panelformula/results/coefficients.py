@@ -119,7 +119,7 @@ class Coefficients(ABC):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from panelformula.report.contrasts import ContrastResults
 
         effect, target, covariance = self._restrict(r_matrix)
         errors = covariance.errors
@@ -150,7 +150,7 @@ class Coefficients(ABC):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from panelformula.report.contrasts import ContrastResults
 
         effect, target, covariance = self._restrict(r_matrix)
         if covariance.worst_bias is not None:

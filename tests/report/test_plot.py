@@ -71,6 +71,7 @@ def test_a_plot_says_what_it_needs(name):
 def test_every_plot_of_every_family_is_drawn_or_refused_clearly(family):
     design, formula, options = FAMILIES[family]
     results = pfm.panel(formula, design()).fit(**options)
+    assert "Observations" in pfm.compare(results).as_latex()
     ax = plt.subplots()[1]
     for name in pfm.plot.__all__:
         ax.clear()

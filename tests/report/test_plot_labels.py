@@ -45,11 +45,12 @@ def test_every_plot_takes_labels(name):
 def test_outlying_units_are_named():
     data = factor_panel(40, 30)
     slopes = pd.Series(np.linspace(0, 1, 40), data.index.unique(0))
-    slopes[[7, 21]] = 9, -9
+    slopes[[7, 12, 21]] = 9, 5, -9
     data["y"] = data["x"].mul(slopes, level=0) + 0.01 * data["y"]
     results = pfm.panel("y ~ x | mean_group()", data).fit()
     ax = pfm.plot.unit_slopes(results, labels={7: "Seven", "x": "Price", "entity": "Firm"})
-    assert {text.get_text(): round(text.xy[1]) for text in ax.texts} == {"Seven": 9, "21": -9}
+    named = {text.get_text(): round(text.xy[1]) for text in ax.texts}
+    assert named == {"Seven": 9, "12": 5, "21": -9}
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Firm, by rank", "Price")
 
 
@@ -65,3 +66,11 @@ def test_averages_are_drawn_alike_in_any_units():
         assert_allclose(ax.lines[1].get_ydata(), other.lines[1].get_ydata(), rtol=1e-6)
     raw = pfm.plot.factors(scaled, standardize=False)
     assert_allclose([line.get_ydata() for line in raw.lines], scaled.factors.T)
+
+
+def test_a_title_stands_clear_of_the_legend():
+    ax = pfm.plot.factors(pfm.panel("y ~ x | cce()", factor_panel(6, 12)).fit())
+    title = ax.set_title("A title")
+    ax.figure.canvas.draw()
+    assert title.get_window_extent().ymin >= ax.get_legend().get_window_extent().ymax
+    assert [text.get_text() for text in ax.legend().get_texts()] == ["mean(y)", "mean(x)"]

@@ -46,6 +46,9 @@ def test_no_pvalue_prints_as_zero():
     for shown in (results, results[0.25], results.test_cross_dependence("cd")):
         assert "<0.0001" in str(shown)
         assert "0.0000" not in str(shown)
+    test = results[0.25].t_test("x = -5")
+    assert "<0.001" in str(test)
+    assert type(pickle.loads(pickle.dumps(test))).__module__.startswith("statsmodels")
 
 
 def test_a_warning_looks_unlike_a_note():

@@ -23,6 +23,7 @@ def write_excel(table: Table, caption: str | None, notes: Sequence[str], file: I
     book.properties.creator = None
     sheet, first = book.active, 1 + bool(caption)
     sheet.title, sheet.sheet_view.showGridLines = "Table", False
+    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
     if caption:
         _as_text(sheet.cell(1, 1), caption).font = Font(name="Calibri", size=11, bold=True)
     thin, thick = Side("thin"), Side("medium")
@@ -42,7 +43,6 @@ def write_excel(table: Table, caption: str | None, notes: Sequence[str], file: I
                 sign = "-" * ("-" in cell.figure.before)
                 box.value = float(sign + cell.figure.whole + cell.figure.fraction)
                 box.number_format = _number_format(cell.figure, figures[cell.column])
-                box.alignment = Alignment(horizontal="right")
             elif is_body and _COUNT.fullmatch(cell.text):
                 box.value, box.number_format = int(cell.text.replace(",", "")), "#,##0"
             elif cell.text:
@@ -66,12 +66,15 @@ def _as_text(box: Any, marked: str) -> Any:
 
 
 def _number_format(figure: Figure, column: Sequence[Figure]) -> str:
-    """Return a format that lines up the decimal points; ``_0`` is a blank as wide as a digit."""
+    """Return a format that gives all of a column's numbers one width, so that their points align.
+
+    In a format, ``_0`` is a blank as wide as "0". Its halves are for positive and negative numbers.
+    """
     decimals, _, exponent = figure.fraction[1:].partition("e")
     digits = "0." + "0" * len(decimals) + "E+00" * bool(exponent)
-    missing = max(len(own.fraction) for own in column) - len(figure.fraction)
-    # Each number leaves room for the bracket and the stars that it lacks.
-    blanks = "_)" * (figure.after[:1] not in (")", "]")) + "_0" * missing
-    blanks += "_0" * (max(own.after.count("*") for own in column) - figure.after.count("*"))
     opening, closing = (f'"{own}"' * bool(own) for own in (figure.before.rstrip("-"), figure.after))
-    return ";".join(f"{opening}{sign}{digits}{closing}{blanks}" for sign in ("", "-"))
+    left = "_0" * (max(len(own.whole) for own in column) - len(figure.whole)) + "_(" * (not opening)
+    right = "_0" * (max(len(own.fraction) for own in column) - len(figure.fraction))
+    right += "_0" * (max(own.after.count("*") for own in column) - figure.after.count("*"))
+    right += "_)" * (not opening)
+    return f"{left}_-{opening}{digits}{closing}{right};{left}{opening}-{digits}{closing}{right}"

@@ -10,6 +10,8 @@ from panelformula.report.table import Figure, Table
 
 #: These are in points.
 _MARGIN, _LABELS, _WIDEST_COLUMN, _NARROWEST_COLUMN, _PADDING, _TYPE = 72, 120, 85, 52, 2, 10
+#: This is room for a word such as "nonparametric".
+_EMS_IN_A_COLUMN = 6.3
 
 
 def write_word(table: Table, caption: str | None, notes: Sequence[str], file: IO[bytes]) -> None:
@@ -71,7 +73,7 @@ def _set_page(document: Any, n_columns: int) -> tuple[float, float]:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
     width = min((page.page_width.pt - 2 * _MARGIN - _LABELS) / n_columns, _WIDEST_COLUMN)
-    return width, max(5, int(_TYPE * min(1, width / _NARROWEST_COLUMN)))
+    return width, max(5, min(_TYPE, int(width / _EMS_IN_A_COLUMN)))
 
 
 def _point_from_left(column: Sequence[Figure], width: float, size: float) -> float:
