@@ -35,6 +35,14 @@ class SparsePanel(PanelData):
         kept = index.order[rows.mask[index.order, 0]]
         return panel._take(kept, *index.keys_at(kept), index.entities)
 
+    @classmethod
+    def of(cls, panel: PanelData) -> SparsePanel:
+        """Return any panel as its rows."""
+        if isinstance(panel, SparsePanel):
+            return panel
+        rows = panel._mapped(lambda values: values[..., panel.mask, None])
+        return cls(**_fields(panel) | rows, cells=np.flatnonzero(panel.mask))
+
     @property
     def n_entities(self) -> int:
         """N."""
@@ -82,12 +90,6 @@ class SparsePanel(PanelData):
     def _unit_products(self, values: Floats, series: Floats) -> Floats:
         return self.unit_sums(values * series[self.periods])
 
-    def unit_basis(self, series: Floats) -> Floats:
-        """Return (T, m) series as (m, rows, 1), scaled and then orthonormal within each unit."""
-        weights = self.cell_weights.ravel()
-        basis = self.unit_rows.orthonormalise(series[self.periods.ravel()].T, weights)[0]
-        return self.scaled(basis[..., None])
-
     def sample_cells(self) -> tuple[Integers, Integers]:
         """Return the unit and the period of each row."""
         return self.units.ravel(), self.periods.ravel()
@@ -127,9 +129,10 @@ class SparsePanel(PanelData):
             cells=units * len(used_periods) + periods,
         )
 
-    def on_grid(self, purpose: str) -> PanelData:
+    def on_grid(self, purpose: str, extra_grids: int = 0) -> PanelData:
         """Return the same sample on the N × T grid, if there is room to work with it there."""
-        require_grid((self.n_entities, self.n_periods), self.nobs, 1 + len(self.terms), purpose)
+        shape = self.n_entities, self.n_periods
+        require_grid(shape, self.nobs, 1 + len(self.terms), purpose, extra_grids)
         return PanelData(**_fields(self) | self._mapped(self.to_grid))
 
     def to_grid(self, values: Floats) -> Floats:

@@ -12,6 +12,12 @@ from panelformula.data.panel import PanelData
 from panelformula.data.sparse_panel import SparsePanel
 from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.estimate import Components, GroupEffects
+from panelformula.estimators.short_spells import (
+    has_short_spells,
+    local_series,
+    on_shared_powers,
+    require_long_spells,
+)
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.group_equations import GroupColumns, project_groups
@@ -88,16 +94,34 @@ class Effects:
     def unit_basis(self, panel: PanelData, loadings: Floats | None = None) -> Floats:
         """Return the unit traits with period coefficients: a constant, then the loadings.
 
-        The two bases do not span the effects of groups, so a method that relies on them alone is
-        refused here.
+        The two bases do not span the effects of groups, nor resolve the trends of very short
+        spells, so a method that relies on them alone is refused here.
         """
         if self.groups:
             raise EstimationError(
                 f"This method cannot absorb the effects of {', '.join(self.groups)}. Write them "
                 "as terms, such as C(region):C(year), or use fe(entity, time)."
             )
+        if self.trend:
+            require_long_spells(panel, self.degree)
         constant = np.ones((panel.n_entities, int(self.time)))
         return constant if loadings is None else np.hstack([constant, loadings])
+
+    def needs_rows(self, panel: PanelData) -> bool:
+        """Whether the panel is held as its rows, or has trends that only its rows resolve.
+
+        Time effects can mimic one more power of time than the trends have.
+        """
+        is_short = self.trend and has_short_spells(panel, self.degree + self.time)
+        return is_short or isinstance(panel, SparsePanel)
+
+    def own_basis(self, panel: PanelData, factors: Floats | None = None) -> Floats:
+        """Return `time_basis` as (m, N, T), scaled and then orthonormal within each unit."""
+        rows = SparsePanel.of(panel)
+        series = local_series(rows, self.time_basis(panel, factors), self.trend * self.degree)
+        basis = rows.unit_rows.orthonormalise(series, rows.cell_weights.ravel())[0]
+        basis = rows.scaled(basis[..., None])
+        return basis if rows is panel else rows.to_grid(basis)
 
     def group_columns(self, panel: PanelData) -> tuple[GroupColumns, ...]:
         """Return the groups' part of the design."""
@@ -121,22 +145,33 @@ class Effects:
         """
         weights = panel.cell_weights if weights is None else weights
         series = self.time_basis(panel, factors)
-        traits = self.without_groups().unit_basis(panel, loadings)
-        groups = self.group_columns(panel)
-        if isinstance(panel, SparsePanel):
-            assert loadings is None, "factors need the grid"
-            time = GroupColumns(panel.periods, panel.n_periods) if self.time else None
-            powers = series.T.take(panel.periods.ravel(), axis=1)
-            fit = project_rows(values, weights, panel.unit_rows, powers, time, groups)
+        if loadings is None and self.needs_rows(panel):
+            fit = self._remove_from_rows(values, panel, series, weights)
             rank = fit.rank
-        elif groups:
-            fit = project_groups(values, weights, series, traits, groups)
-            rank = project([panel.y], panel.mask, series, traits).rank
         else:
-            return project(values, weights, series, traits)
+            traits = self.without_groups().unit_basis(panel, loadings)
+            if not self.groups:
+                return project(values, weights, series, traits)
+            fit = project_groups(values, weights, series, traits, self.group_columns(panel))
+            rank = project([panel.y], panel.mask, series, traits).rank
         for group in (panel.groups[name] for name in self.groups):
             rank += group.count(panel.mask) - (group.slope is None)
-        return replace(fit, rank=rank + (bool(groups) and not self.without_groups()))
+        return replace(fit, rank=rank + (bool(self.groups) and not self.without_groups()))
+
+    def _remove_from_rows(
+        self, values: Grids, panel: PanelData, series: Floats, weights: Floats
+    ) -> Projection:
+        rows, degree = SparsePanel.of(panel), self.trend * self.degree
+        if rows is not panel:
+            values, weights = [grid[panel.mask] for grid in values], weights[panel.mask]
+        time = GroupColumns(rows.periods, rows.n_periods) if self.time else None
+        own = local_series(rows, series, degree)
+        fit = project_rows(values, weights, rows.unit_rows, own, time, self.group_columns(rows))
+        return replace(
+            fit,
+            resid=fit.resid if rows is panel else rows.to_grid(fit.resid),
+            unit_coefs=on_shared_powers(rows, fit.unit_coefs, degree),
+        )
 
     def fitted(
         self,

@@ -16,7 +16,6 @@ from scipy import fft, signal
 from panelformula.data.groups import is_nested
 from panelformula.data.own_lags import OwnLags, own_lags
 from panelformula.data.panel import PanelData
-from panelformula.data.sparse_panel import SparsePanel
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Scores
 from panelformula.estimators.screening import centre
@@ -246,10 +245,10 @@ def impulse_responses(lags: OwnLags, slopes: Floats, length: int, stable: bool =
 def unit_bases(estimate: Estimate, has_factors: bool = True) -> Floats:
     """Return (N, m, T) orthonormal bases of the units' own series; one serves a balanced panel."""
     panel, parts = estimate.panel, estimate.components
-    series = Effects.of(parts).time_basis(panel, parts.factors if has_factors else None)
-    if isinstance(panel, SparsePanel):
-        return panel.unit_basis(series).swapaxes(0, 1)
-    series = orthonormalise(series)[0]
+    effects, factors = Effects.of(parts), parts.factors if has_factors else None
+    if effects.needs_rows(panel):
+        return effects.own_basis(panel, factors).swapaxes(0, 1)
+    series = orthonormalise(effects.time_basis(panel, factors))[0]
     if panel.is_uniform:
         return series.T[None]
     root, _ = inverse_root(unit_grams(panel.cell_weights.astype(float), series))

@@ -15,6 +15,7 @@ from panelformula.estimators.estimate import Estimate, Estimator, Scores
 from panelformula.estimators.least_squares import fit_pooled
 from panelformula.estimators.on_grid import estimate_on_grid
 from panelformula.estimators.screening import centre
+from panelformula.estimators.short_spells import has_short_spells
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.moving_factors import MovingFactors
 from panelformula.numerics.arrays import Floats, cross_products, invert_gram
@@ -79,6 +80,8 @@ def _least_squares_behind(estimate: Estimate) -> Estimate | None:
     if effects.groups:
         return None
     if not rank:
+        if effects.trend and has_short_spells(panel, effects.degree):
+            return None  # the Newton step's cross-products would lose the trends
         is_coupled = effects.time and not panel.is_uniform and estimate.tau is None
         return estimate if is_coupled and is_affordable else None
     if estimate.robust_factors or not is_affordable:
@@ -168,11 +171,13 @@ def _crossing_leverage(estimate: Estimate, clusters: Clusters, has_factors: bool
     if isinstance(panel, SparsePanel) and clusters.holds_whole_units:
         totals = np.bincount(panel.periods.ravel(), weights.ravel())
         leverage = effects.time * (weights / totals[panel.periods])
-    elif isinstance(panel, SparsePanel):
-        leverage = (panel.unit_basis(effects.time_basis(panel)) ** 2).sum(axis=0)
     elif clusters.holds_whole_units:
-        traits = effects.without_groups().unit_basis(panel, parts.loadings if has_factors else None)
+        traits = Effects(time=effects.time).unit_basis(
+            panel, parts.loadings if has_factors else None
+        )
         leverage = _leverage(weights.T, traits).T
+    elif effects.needs_rows(panel):
+        leverage = (effects.own_basis(panel, parts.factors) ** 2).sum(axis=0)
     else:
         leverage = _leverage(weights, effects.time_basis(panel, parts.factors))
     for column in effects.group_columns(panel):

@@ -10,12 +10,18 @@ from scipy import sparse
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 
+from panelformula.errors import EstimationError
 from panelformula.numerics.arrays import RANK_TOLERANCE, Floats, Integers, blocks
 from panelformula.numerics.group_equations import GroupColumns
 from panelformula.numerics.memory import require_memory
 from panelformula.numerics.projection import Grids, Projection
 from panelformula.numerics.shared_equations import SharedEquations
 from panelformula.numerics.unit_rows import UnitRows
+
+#: In `_smooth_effects`: the gain at which to stop, as a share of the residuals' length, and the
+#: share of an effect below which what the trends leave of it is rounding error.
+_LEAST_GAIN, _ROUNDING = 1e-9, 1e-13
+_MOST_DIRECTIONS = 60
 
 
 def project_rows(
@@ -57,6 +63,11 @@ def project_rows(
             variable -= dummies @ steps
             levels += steps * scale
             coefs += _remove_own(variable, weights, units, basis)
+            if len(basis) > 1 and equations.is_banded:
+                steps = _smooth_effects(variable, weights, units, basis, dummies, equations)
+                variable -= dummies @ steps
+                levels += steps * scale
+                coefs += _remove_own(variable, weights, units, basis)
         if time is not None:
             del equations, dummies
             rank += _count_period_effects(units, time, len(basis), coupling)
@@ -78,6 +89,46 @@ def _remove_own(variable: Floats, weights: Floats, units: UnitRows, basis: Float
         own[:] = units.sums(series * variable * weights)
         variable -= units.spread(own) * series
     return coefs
+
+
+def _smooth_effects(
+    resid: Floats,
+    weights: Floats,
+    units: UnitRows,
+    basis: Floats,
+    dummies: Any,
+    equations: SharedEquations,
+) -> Floats:
+    """Return the effects that the normal equations miss, because the units' trends mimic them.
+
+    Over short spells, trends leave so little of smooth time effects that its square is rounding
+    error. So the residuals are regressed on such effects in the rows, one direction at a time.
+    """
+    resid, effects = resid.copy(), np.zeros(dummies.shape[1])
+    size = np.sqrt(weights @ resid**2)
+    done: list[tuple[Floats, Floats]] = []
+    for _ in range(_MOST_DIRECTIONS):
+        _remove_own(resid, weights, units, basis)
+        direction = equations.precondition(dummies.T @ (weights * resid))
+        column = dummies @ direction
+        _remove_own(column, weights, units, basis)
+        for earlier, its_column in done:
+            share = weights @ (column * its_column)
+            direction -= share * earlier
+            column -= share * its_column
+        moment, length = weights @ (resid * column), np.sqrt(weights @ column**2)
+        if abs(moment) <= _ROUNDING * size / len(resid) ** 0.5 * np.linalg.norm(direction):
+            return effects
+        done.append((direction / length, column / length))
+        gain = moment / length
+        effects += gain / length * direction
+        resid -= gain / length * column
+        if abs(gain) <= _LEAST_GAIN * size:
+            return effects
+    raise EstimationError(
+        "Over spells this short, the units' trends cannot be told apart from the effects that "
+        "units share. Lower the trends' degree, drop the time effects, or use coarser periods."
+    )
 
 
 def _remove_mean(

@@ -47,6 +47,11 @@ class SharedEquations:
         self._diagonal = np.where(left > _ABSORBED, left, 1)
         self._bands: list[Solver | None] = []
 
+    @property
+    def is_banded(self) -> bool:
+        """Whether `solve` has needed a band, and found one."""
+        return any(band is not None for band in self._bands)
+
     def solve(self, moments: Floats, length: float) -> Floats:
         """Return effects that match the moments of a variable of this length."""
         effects, tolerance = np.zeros_like(moments), _TOLERANCE * length
@@ -74,14 +79,15 @@ class SharedEquations:
     def _iterate(self, moments: Floats, tolerance: float, limit: int) -> tuple[Floats, bool]:
         shape = self._gram.shape
         ridged = LinearOperator(shape, lambda x: self._times(x) + _RIDGE * x, dtype=float)
-        inverse = LinearOperator(shape, self._precondition, dtype=float)
+        inverse = LinearOperator(shape, self.precondition, dtype=float)
         effects, failure = cg(ridged, moments, rtol=0, atol=tolerance, maxiter=limit, M=inverse)
         return np.array(effects), not failure
 
     def _times(self, effects: Floats) -> Floats:
         return self._gram @ effects - self._transposed @ (self._coupling @ effects)
 
-    def _precondition(self, moments: Floats) -> Floats:
+    def precondition(self, moments: Floats) -> Floats:
+        """Return a rough solution, from the bands or else the diagonal."""
         guess = moments / self._diagonal
         for own, band in zip(self._sets, self._bands, strict=False):
             if band is not None:
