@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import panelformula as pfm
 from panelformula.data import index
 from panelformula.data.sparse_panel import SparsePanel
+from panelformula.estimators import short_spells
 from panelformula.numerics import memory, shared_equations
 
 DYNAMIC = "y ~ lag(y) + x + lag(x) | fe(entity, time)"
@@ -60,7 +61,9 @@ def both(formula, data, read=lambda fit: fit, fit=None, **options):
 
     with held_as_rows():
         rows, said = run(True)
-    grid, expected = run(False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(short_spells, "_LEAST_LEFT", 0)  # or trends would take the rows here too
+        grid, expected = run(False)
     assert said == expected
     return rows, grid
 
@@ -267,6 +270,28 @@ def test_methods_that_need_the_grid_refuse_by_name(wide, monkeypatch):
         fit.model.fit("nonparametric")
     with pytest.raises(pfm.DataError, match=r"balance\(\) needs the whole grid"):
         pfm.balance(wide, "i", "t")
+
+
+def test_the_estimate_of_memory_covers_what_a_method_takes(monkeypatch):
+    data = draw(500, 200, 24, holes=0)
+    with held_as_rows():
+        fit = pfm.panel("y ~ x | fe(entity)", data, "i", "t").fit()
+        monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
+        for call in (
+            fit.test_serial_correlation,
+            lambda: fit.test_granger_causality(causes="x"),
+            lambda: pfm.panel("y ~ x | fe(entity) | horizons(2)", data, "i", "t").fit(),
+        ):
+            monkeypatch.setattr(memory, "free_memory", lambda: 10**12)
+            tracemalloc.start()
+            try:
+                call()
+                peak = tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+            monkeypatch.setattr(memory, "free_memory", lambda peak=peak: 0.9 * peak)
+            with pytest.raises(pfm.DataError, match="needs the whole grid"):
+                call()
 
 
 def test_repeated_rows_are_found_without_the_grid(wide):

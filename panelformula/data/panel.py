@@ -131,7 +131,7 @@ class PanelData:
         lines = self.entities.get_indexer(part.entities)
         return lines[part.units], self.time.locate(part.time.positions)[part.periods]
 
-    def on_grid(self, purpose: str) -> PanelData:
+    def on_grid(self, purpose: str, extra_grids: int = 0) -> PanelData:
         """Return the panel on the N × T grid, where all but a `SparsePanel` are already."""
         return self
 

@@ -102,7 +102,10 @@ class LocalProjections(PanelModel):
             keywords = averages_at(options, terms, own, form) if has_averages else options
             # The terms as written have given their warnings, which each lead would repeat.
             with listen(), _blaming(horizon):
-                model = self._models[horizon] = regression(given, **keywords)._on_grid("horizons()")
+                model = regression(given, **keywords)
+                # Every horizon's fit is kept, so the first is refused if all would not fit.
+                to_come = (len(wanted) - len(self._models)) * (1 + len(model._panel.terms))
+                model = self._models[horizon] = model._on_grid("horizons()", 4 * to_come)
             model._frame, model._panel = self._frame, replace(model._panel, halves_may_overlap=True)
         if common_sample:
             self._share_sample()

@@ -22,6 +22,10 @@ _ON_ROWS = (
     "augment", "bias_corrected", "for_maketables", "get_margeff", "long_run", "predict", "save",
     "summary",
 )  # fmt: skip
+#: The N × T arrays that a method holds beyond a fit's: so many, and so many for each variable.
+#: Tests hold the most, since they simulate panels.
+_TEST_GRIDS, _OTHER_GRIDS = (16, 14), (0, 6)
+_TESTS = ("test_", "diagnose", "pretest", "check_calibration")
 
 
 def for_layout(results: Any) -> Any:
@@ -38,13 +42,13 @@ class SparseResults(LeastSquaresResults):
     the tests of the residuals, build it when they are called, or refuse if it would not fit.
     """
 
-    def _on_grid(self, purpose: str) -> Any:
+    def _on_grid(self, purpose: str, extra_grids: int = 0) -> Any:
         """Return the same results on the grid; a refusal names the ``purpose``."""
         before: Any = self.uncorrected
         model: Any = self.model
         return replace(
             LeastSquaresResults(**fields_of(self)),
-            model=model._on_grid(purpose),
+            model=model._on_grid(purpose, extra_grids),
             _estimate=estimate_on_grid(self._estimate, purpose),
             uncorrected=None if before is None else before._on_grid(purpose),
         )
@@ -63,7 +67,10 @@ class SparseResults(LeastSquaresResults):
 def _through_grid(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def call(self: SparseResults, *arguments: Any, **options: Any) -> Any:
-        return getattr(self._on_grid(f"{name}()"), name)(*arguments, **options)
+        size = 1 + len(self._estimate.panel.terms)
+        fixed, each = _TEST_GRIDS if name.startswith(_TESTS) else _OTHER_GRIDS
+        moved = self._on_grid(f"{name}()", fixed + each * size)
+        return getattr(moved, name)(*arguments, **options)
 
     return call
 

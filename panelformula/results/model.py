@@ -109,12 +109,12 @@ class PanelModel(Stored, Backtesting, ABC):
     def _build_panel(self) -> PanelData:
         return self._design.build(self._extra_grids).into_panel()
 
-    def _on_grid(self, purpose: str) -> Self:
+    def _on_grid(self, purpose: str, extra_grids: int = 0) -> Self:
         """Return this model, or a copy on the grid if it is sparse; see `SparsePanel.on_grid`."""
         if not isinstance(self._panel, SparsePanel):
             return self
         model = copy.copy(self)
-        model._frame, model._panel = self._frame, self._panel.on_grid(purpose)
+        model._frame, model._panel = self._frame, self._panel.on_grid(purpose, extra_grids)
         model._design = replace(self._design, by_rows=False)
         return model
 
