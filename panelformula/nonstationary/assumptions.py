@@ -9,10 +9,10 @@ import numpy as np
 
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Note
-from panelformula.nonstationary.estimator import NonstationaryEstimate
+from panelformula.nonstationary.estimator import NonstationaryEstimate, UnitDepartures
 from panelformula.nonstationary.hypotheses import variogram_statistic
 from panelformula.nonstationary.variogram import at_lags, lag_differences
-from panelformula.numerics.arrays import Floats
+from panelformula.numerics.arrays import CACHED_CELLS, Floats, blocks
 
 _SHORT_PANEL = 50
 _POWER_STEPS = 4
@@ -92,28 +92,32 @@ def _persistent_share(estimate: NonstationaryEstimate) -> float:
     Both lags are scaled by the units' V(2h). A stationary common shock adds the same to
     each and cancels; a common random walk adds in proportion to the lag.
     """
-    units, resid = estimate.units, estimate.units.gls_resid()
-    horizon = int(np.median(units.horizons))
+    units, (n_units, n_periods) = estimate.units, estimate.units.mask.shape
+    horizon, runs = int(np.median(units.horizons)), blocks(n_units, n_periods, CACHED_CELLS)
     scales = at_lags(estimate.gls_variogram, 2 * units.horizons)
-    weights = _loading_signs(lag_differences(resid, units.mask)[0]) / np.sqrt(
-        np.where(scales > 0, scales, np.inf)
-    )
+    weights = _loading_signs(units, runs) / np.sqrt(np.where(scales > 0, scales, np.inf))
     covariances = []
     for lag in (horizon // 2, 2 * horizon):
-        changes, paired = lag_differences(resid, units.mask, lag)
-        counts = np.count_nonzero(paired, axis=0)
-        own = weights**2 @ np.einsum("nt,nt->n", changes, changes)
-        covariances.append((((weights @ changes) ** 2).sum() - own) / max(counts @ (counts - 1), 1))
+        (counts, sums), own = np.zeros((2, n_periods - lag)), 0.0
+        for rows in runs:
+            changes, paired = lag_differences(units.gls_resid(rows), units.mask[rows], lag)
+            counts += np.count_nonzero(paired, axis=0)
+            sums += weights[rows] @ changes
+            own += weights[rows] ** 2 @ np.vecdot(changes, changes)
+        covariances.append((sums @ sums - own) / max(counts @ (counts - 1), 1))
     return float(covariances[1] - covariances[0])
 
 
-def _loading_signs(changes: Floats) -> Floats:
-    """Return the signs of the loadings on the first principal component, by power iteration."""
-    changes /= np.sqrt(np.einsum("nt,nt->n", changes, changes))[:, None]
-    loadings = np.ones(len(changes))
-    for _ in range(_POWER_STEPS):
-        loadings = changes @ (loadings @ changes)
-    return np.sign(loadings)
+def _loading_signs(units: UnitDepartures, runs: list[slice]) -> Floats:
+    """Return the signs of the changes' loadings on their first component, by power iteration."""
+    changes = np.empty(units.mask[:, 1:].shape)
+    for rows in runs:
+        own = lag_differences(units.gls_resid(rows), units.mask[rows])[0]
+        np.divide(own, np.sqrt(np.vecdot(own, own))[:, None], out=changes[rows])
+    factor = changes.sum(axis=0)
+    for _ in range(_POWER_STEPS - 1):
+        factor = np.sum([changes[rows] @ factor @ changes[rows] for rows in runs], axis=0)
+    return np.sign(changes @ factor)
 
 
 def persistent_factor(estimate: NonstationaryEstimate) -> list[str]:

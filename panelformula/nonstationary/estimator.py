@@ -24,9 +24,11 @@ from panelformula.nonstationary.variogram import (
     variogram_slope,
 )
 from panelformula.numerics.arrays import (
+    CACHED_CELLS,
     Booleans,
     Floats,
     Integers,
+    blocks,
     combine,
     unit_cross_products,
 )
@@ -68,9 +70,10 @@ class UnitDepartures:
         """Return û."""
         return self.pooled_resid - combine(self.x, self.ols_gaps)
 
-    def gls_resid(self) -> Floats:
-        """Return ũ, in levels."""
-        return self.pooled_resid - combine(self.x, self.gls_gaps)
+    def gls_resid(self, rows: slice = slice(None)) -> Floats:
+        """Return ũ in levels, of all units or of a run of them."""
+        fitted = combine(self.x[:, rows], self.gls_gaps[rows])
+        return np.subtract(self.pooled_resid[rows], fitted, out=fitted)
 
     def variogram(self, values: Floats) -> Floats:
         """Return the variograms of (N, T) demeaned values, up to the largest 2h_i."""
@@ -234,24 +237,29 @@ def _departures(pooled: Estimate) -> tuple[UnitDepartures, Booleans]:
         _evenly_spaced(values, panel)
         for values in (panel.mask, pooled.scores.regressors, pooled.resid)
     )
-    gram, fits = unit_cross_products(x, x), regress_units(resid[None], x)
-    ols_gaps, own = fits.coefs[..., 0], fits.resid[0]
+    n_units, size = len(mask), len(x)
+    gram, inverse, walk_gram = np.empty((3, n_units, size, size))
+    (ols_gaps, gls_gaps), identified = np.empty((2, n_units, size)), np.empty(n_units, dtype=bool)
+    for rows in blocks(n_units, mask.shape[1], CACHED_CELLS):
+        fits = regress_units(resid[None, rows], x[:, rows])
+        inverse[rows], ols_gaps[rows] = fits.inverse, fits.coefs[..., 0]
+        gls_gaps[rows] = ols_gaps[rows] + _cochrane_orcutt(x[:, rows], fits.resid[0], mask[rows])
+        sums = np.cumsum(x[:, rows], axis=-1)
+        gram[rows], walk_gram[rows] = (unit_cross_products(v, v) for v in (x[:, rows], sums))
 
-    counts = panel.unit_counts[:, None]
-    identified = (
-        (fits.rank == len(x))
-        & (panel.unit_counts > len(x) + 2)
-        & (np.einsum("nkk->nk", gram) > rounding_floor(panel.x, counts, "nk")).all(axis=1)
-    )
-    # The unit's residuals are found from the pooled ones, and so inherit their rounding.
-    floor = rounding_floor(panel.y[None], counts, "nk") + rounding_floor(resid[None], counts, "nk")
-    identified &= squares(own) > floor[:, 0]
-
-    gls_gaps = ols_gaps + _cochrane_orcutt(x, own, mask)
-    sums = np.cumsum(x, axis=-1)
-    walk_gram = unit_cross_products(sums, sums)
-    units = UnitDepartures(mask, x, resid, gram, fits.inverse, walk_gram, ols_gaps, gls_gaps)
-    return units, identified
+        counts = panel.unit_counts[rows, None]
+        x_floor, y_floor, pooled_floor = (
+            rounding_floor(values[:, rows], counts, "nk")
+            for values in (panel.x, panel.y[None], resid[None])
+        )
+        identified[rows] = (
+            (fits.rank == size)
+            & (panel.unit_counts[rows] > size + 2)
+            & (np.einsum("nkk->nk", gram[rows]) > x_floor).all(axis=1)
+            # The unit's residuals are found from the pooled ones, and so inherit their rounding.
+            & (squares(fits.resid[0]) > (y_floor + pooled_floor)[:, 0])
+        )
+    return UnitDepartures(mask, x, resid, gram, inverse, walk_gram, ols_gaps, gls_gaps), identified
 
 
 def autocorrelations(values: Floats, mask: Booleans) -> Floats:

@@ -15,7 +15,7 @@ from panelformula.data.time_axis import date_text
 from panelformula.data.variables import Variables
 from panelformula.errors import DataError, DataWarning, PanelError, list_some, suggest
 from panelformula.estimators.estimate import Note
-from panelformula.numerics.arrays import Booleans, Floats, Integers
+from panelformula.numerics.arrays import CACHED_CELLS, Booleans, Floats, Integers, blocks
 
 Role: TypeAlias = Literal["characteristic", "common", "long-short"]
 
@@ -150,12 +150,12 @@ def build_market(
     benchmark = _benchmark(variables, held, dropped)
 
     following = index.time.shifted(-1)
-    next_returns = np.where(held & (following >= 0), returns[:, following], np.nan)
-    known = ~np.isnan(next_returns)
-    terms, x = tuple(variables.terms[place] for place in places), variables.x[places]
+    known = held & (following >= 0) & ~np.isnan(returns).take(following, axis=1)
+    terms = tuple(variables.terms[place] for place in places)
     spreads = np.zeros((index.shape[1], len(terms)))
     signals = np.ones(spreads.shape)
-    for k, (term, grid) in enumerate(zip(terms, x, strict=True)):
+    for k, (term, place) in enumerate(zip(terms, places, strict=True)):
+        grid = variables.x[place]
         if roles[term.name] != "characteristic":
             _require_common(grid, term.name, roles[term.name], index.time.labels)
         if term.name in timed:
@@ -164,11 +164,6 @@ def build_market(
         elif roles[term.name] == "long-short":
             _check_returns(grid, term.name)
             spreads[:, k] = np.fmax.reduce(grid, axis=0)[following]
-        _to_tilt(grid, held, roles[term.name])
-        for name, series in multiplicands.items():
-            # Standardising size:f leaves only the sign of f, so its magnitude is put back.
-            if roles[term.name] == "characteristic" and f":{name}:" in f":{term.name}:":
-                grid *= np.nan_to_num(np.abs(series))
 
     periods = known.any(axis=0) & ~np.isnan(spreads).any(axis=1) if earning else held.any(axis=0)
     if not periods.any():
@@ -180,13 +175,21 @@ def build_market(
         dropped["with no next period to earn in"] = lost
     rows, columns = np.flatnonzero(held[:, periods].any(axis=1)), np.flatnonzero(periods)
 
-    def take(values: Floats) -> Floats:
-        return _take(_take(values, rows, -2), columns, -1)
+    mask, is_known = _take(held, rows, columns), _take(known, rows, columns)
+    next_returns = _take(returns, rows, following[columns])
+    next_returns[~is_known] = 0
+    x = np.empty((len(terms), *mask.shape))
+    for term, place, grid in zip(terms, places, x, strict=True):
+        _to_tilt(_take(variables.x[place], rows, columns, grid), mask, roles[term.name])
+        for name, series in multiplicands.items():
+            # Standardising size:f leaves only the sign of f, so its magnitude is put back.
+            if roles[term.name] == "characteristic" and f":{name}:" in f":{term.name}:":
+                grid *= np.nan_to_num(np.abs(series[columns]))
 
     panel = PanelData(
-        take(np.where(known, next_returns, 0)),
-        take(x),
-        take(held),
+        next_returns,
+        x,
+        mask,
         variables.response,
         terms,
         index.entities[rows],
@@ -196,9 +199,9 @@ def build_market(
     return Market(
         panel,
         tuple(roles[term.name] for term in terms),
-        take(benchmark),
+        _take(benchmark, rows, columns),
         spreads[columns],
-        take(held & ~known),
+        mask & ~is_known,
         index.time.labels[following[columns]],
         signals[columns],
     )
@@ -225,21 +228,35 @@ def incomplete_notes(variables: Variables, market: Market) -> tuple[Note, ...]:
     return (Note(text, DataWarning),)
 
 
-def _take(values: Floats, places: Integers, axis: int) -> Floats:
-    return values if len(places) == values.shape[axis] else values.take(places, axis=axis)
+def _take(values: Floats, rows: Integers, columns: Integers, out: Floats | None = None) -> Floats:
+    """Copy some rows and columns, a block at a time, so that no large temporary is made."""
+    out = np.empty((len(rows), len(columns)), dtype=values.dtype) if out is None else out
+    for run in blocks(len(rows), values.shape[1], CACHED_CELLS):
+        out[run] = values[rows[run]].take(columns, axis=1)
+    return out
 
 
 def _to_tilt(grid: Floats, held: Booleans, role: Role) -> None:
     """Overwrite a term with its contribution to the weights."""
-    counts, absent = np.maximum(np.count_nonzero(held, axis=0), 1), ~held
-    grid[absent] = np.nan
-    informative = varies(grid) if role == "characteristic" else role == "common"
-    grid[absent] = 0
-    if role == "characteristic":
-        grid -= grid.sum(axis=0) / counts
-        grid *= held
-        grid /= np.where(informative, np.sqrt(np.einsum("nt,nt->t", grid, grid) / counts), 1)
-    grid *= informative / counts
+    counts = np.maximum(np.count_nonzero(held, axis=0), 1)
+    runs = blocks(len(held), held.shape[1], CACHED_CELLS)
+    extremes, sums, squares = [], np.zeros(len(counts)), np.zeros(len(counts))
+    for run in runs:
+        part, absent = grid[run], ~held[run]
+        part[absent] = np.nan
+        extremes += [np.fmax.reduce(part, axis=0), np.fmin.reduce(part, axis=0)]
+        part[absent] = 0
+        sums += part.sum(axis=0)
+    if role != "characteristic":
+        grid *= (role == "common") / counts
+        return
+    for run in runs:
+        part = grid[run]
+        part -= sums / counts
+        part *= held[run]
+        squares += np.einsum("nt,nt->t", part, part)
+    informative = varies(np.array(extremes))
+    grid *= informative / counts / np.where(informative, np.sqrt(squares / counts), 1)
 
 
 def _benchmark(variables: Variables, held: Booleans, dropped: dict[str, int]) -> Floats:
@@ -281,7 +298,7 @@ def _check_returns(grid: Floats, name: str) -> None:
             f"{name} falls to {lowest:g}, a loss of more than everything, so it seems to be in "
             "percent. Give simple returns (not logs) as decimals: divide by 100."
         )
-    if np.count_nonzero(np.abs(grid) > _LARGEST_MEDIAN) > size / 2:
+    if np.count_nonzero((grid > _LARGEST_MEDIAN) | (grid < -_LARGEST_MEDIAN)) > size / 2:
         raise DataError(
             f"Most values of {name} exceed {_LARGEST_MEDIAN} in size, so they seem to be in "
             "percent, gross returns or prices. Give simple returns as decimals: 0.01 for 1%."
