@@ -38,8 +38,18 @@ def _effects(fit: Any) -> Facts:
 
 
 def _mean_group(fit: Any) -> Facts:
-    kind = "robust" if getattr(fit, "_has_robust_mean", False) else fit._estimate.mean_group
-    return {"Mean group": "pooled" if pools_long_run(fit) else kind}
+    kinds = {
+        "pooled": pools_long_run(fit),
+        "partly pooled": getattr(fit, "_pool", ()) and not pools_long_run(fit),
+        "augmented": _is_augmented(fit),
+        "robust": getattr(fit, "_has_robust_mean", False),
+    }
+    return {"Mean group": tuple(filter(kinds.get, kinds)) or fit._estimate.mean_group}
+
+
+def _is_augmented(fit: Any) -> bool:
+    """Whether the fit's common series is an estimated process, and no cross-section average."""
+    return bool(getattr(fit.model, "_augmented", False))
 
 
 def pools_long_run(fit: Any) -> bool:
@@ -91,7 +101,9 @@ _USUAL: dict[str, Callable[[Any], Facts]] = {
     "horizon": lambda fit: {"Horizon": str(fit.horizon) if hasattr(fit, "horizon") else None},
     "quantile": lambda fit: {"Quantile": fit._estimate.tau and f"{fit._estimate.tau:g}"},
     "effects": _effects,
-    "averages": lambda fit: {"Cross-section averages": fit._estimate.shocks == "cce"},
+    "averages": lambda fit: {
+        "Cross-section averages": fit._estimate.shocks == "cce" and not _is_augmented(fit)
+    },
     "n_factors": lambda fit: {"Factors": fit._estimate.n_factors},
     "mean_group": _mean_group,
     "correction": lambda fit: {

@@ -65,6 +65,16 @@ def test_long_run_effects_as_rows_and_as_columns(fits):
     assert "Adjustment" not in terms(fits["Dynamic"]) + terms(fits, long_run=False)
 
 
+def test_each_kind_of_mean_group_is_named():
+    data = pfm.simulate.factor_panel(12, 20)
+    options = ["augmented=True, robust=True", "pool=['x']"]
+    table = pfm.compare(
+        [pfm.panel(f"y ~ x + lag(x) | mean_group({o})", data).fit() for o in options]
+    )
+    assert list(table.to_frame().loc["Mean group"]) == ["augmented, robust", "partly pooled"]
+    assert "Cross-section averages" not in table.to_frame().index
+
+
 def test_instruments_bring_their_strength_and_j(fits):
     fit, column = fits["IV"], pfm.compare(fits).to_frame()["IV"]
     strength, test = fit.first_stage.diagnostics["effective_f"], fit.test_overidentification()
