@@ -85,6 +85,7 @@ class LongMemory(PanelModel):
     """
 
     _factor_method: str | None = None
+    _extra_grids = 28
 
     def __init__(
         self,

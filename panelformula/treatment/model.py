@@ -71,6 +71,8 @@ class TreatmentEffects(PanelModel):
     {'ATT': 0.067}
     """
 
+    _extra_grids = 16
+
     def __init__(
         self,
         source: FromFormula,
@@ -100,7 +102,7 @@ class TreatmentEffects(PanelModel):
         self._donors = self._choose_donors(donors, n_factors)
 
     def _build_panel(self) -> PanelData:
-        self._sample = read_treatment(self._design.build(), self._treatment)
+        self._sample = read_treatment(self._design.build(self._extra_grids), self._treatment)
         panel = self._sample.panel
         if lags := [term.name for term in panel.terms if term.predetermined]:
             raise FormulaError(
