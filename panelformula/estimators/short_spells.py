@@ -37,8 +37,8 @@ def require_long_spells(panel: PanelData, degree: int) -> None:
         raise EstimationError(
             f"This method cannot fit trends of degree {degree} to the {is_short.sum():,} unit(s) "
             f"whose spells are very short beside the time axis: "
-            f"{list_some(panel.entities[is_short])}. Lower the degree, leave those units out, or "
-            "use least squares without factors()."
+            f"{list_some(panel.entities[is_short])}. Lower the degree, or leave those units out. "
+            "Only a least-squares fit without factors has no such limit."
         )
 
 
