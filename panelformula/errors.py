@@ -40,7 +40,7 @@ class ConvergenceWarning(PanelWarning):
 
 
 class InferenceWarning(PanelWarning):
-    """A test or interval is used where it does not hold its level."""
+    """A test may reject a true null too often for this fit, or an interval cover too rarely."""
 
 
 def warn(message: str, category: type[PanelWarning]) -> None:

@@ -76,7 +76,7 @@ def mean_accuracy(replications, n_jobs):
     and the bias-corrected fit with factors (PC), whose number IC₁ chooses out of at most four.
     Cells with N = T = 100 use half of the replications. The simulation error of an RMSE is 2% to
     3% of it, here and in the paper. In experiment 3 the regressor's loadings have mean (1, 2): the
-    printed (2, 1) does not give the printed table.
+    published (2, 1) does not give the published table.
 
     The tables agree. The widest gaps, about 2.5 simulation errors of the difference, are at
     N = T = 50: the RMSE of mean-group CCE in experiment 2, and the biases in experiment 3. The
@@ -96,7 +96,7 @@ def mean_accuracy(replications, n_jobs):
 
 @study("Kapetanios, Serlenga and Shin (2023), Tables 5 to 8", 1000)
 def mean_loadings_test(replications, n_jobs):
-    """Rejection rates of `test_loadings_correlation`, nonparametric (24) and clustered (25): size
+    """Rejection rates of `test_loadings_correlation`, nonparametric and clustered: size
     in experiments 1 and 2, power in 3 and 4. The last columns give the coverage of our default 95%
     intervals. Cells with N = T = 100 use half of the replications, and the power cells with serial
     correlation a fifth of those. The simulation error of a size is 0.008 to 0.011.
@@ -112,10 +112,10 @@ def mean_loadings_test(replications, n_jobs):
                     "experiment": experiment,
                     "N = T": size,
                     "AR": f"{autocorrelation:g}",
-                    "(24) paper": printed[0],
-                    "(24) ours": table.loc["nonparametric", "rejection"],
-                    "(25) paper": printed[1],
-                    "(25) ours": table.loc["clustered", "rejection"],
+                    "nonparametric, paper": printed[0],
+                    "nonparametric, ours": table.loc["nonparametric", "rejection"],
+                    "clustered, paper": printed[1],
+                    "clustered, ours": table.loc["clustered", "rejection"],
                     "FE covers": table.loc["FE: x", "coverage"],
                     "PC covers": table.loc["PC: x", "coverage"],
                     "failed": failed,

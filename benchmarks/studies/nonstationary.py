@@ -89,10 +89,10 @@ def trapani_tables(replications, n_jobs):
     """The published estimators and tests, `method="trapani"`, do not reproduce the paper.
 
     The design is that of its section 4, at n = 50 and T = 100 with ρ = θ = 0. The slope variance
-    is the corrected (3.5), and tests are at 5%. The biases have the paper's signs but are much
-    larger, the homogeneity test almost never rejects, and the cointegration test rejects too
+    is its bias-corrected estimator, and tests are at 5%. The biases have the paper's signs but are
+    much larger, the homogeneity test almost never rejects, and the cointegration test rejects too
     often and has little power. The Bartlett variance of a cointegrated unit is far from zero at
-    these bandwidths, and the bias term (3.16) removes most of the signal.
+    these bandwidths, and the test's bias term removes most of the signal.
 
     The last columns try another reading, with var(ε) = 0.5, which the text mentions, and no
     common factors. It comes nearer to Table 3, and no nearer to Tables 5 and 7. Only Table 8
@@ -138,7 +138,7 @@ def nonstationary_defaults(replications, n_jobs):
     power. With k regressors, the bias and coverage are those of the first. "Warned" is the share
     of fits that raise a warning.
 
-    Both tests hold their level, and the homogeneity test is conservative. λ̂ errs low, the more
+    Neither test rejects too often, and the homogeneity test is conservative. λ̂ errs low, the more
     so in shorter panels and with more regressors, where the cointegration test also loses much of
     its power. The interval fails at σ²_β = λ = 0, which the paper's theory excludes; the fit
     warns there, and points to Driscoll-Kraay errors.
@@ -244,7 +244,7 @@ def nonstationary_departures(replications, n_jobs):
     endogenous regressor adds 0.5Δx to the error; the stationary one is AR(1) with coefficient
     0.5; and the integrated factor is a standard random walk with N(1, 1) loadings.
 
-    The tests hold their level in the first seven rows. Endogeneity gives the slope a bias of
+    The tests have the right size in the first seven rows. Endogeneity gives the slope a bias of
     order 1/T, and coverage in A falls to 88%, with no warning. The last four rows mark the
     limits. Errors with ρ = 0.9 make the cointegration test reject too often, and at T = 30 it has
     no power; the fit nearly always warns of both, as it does of a stationary regressor. An
@@ -291,7 +291,7 @@ def others(data):
 def nonstationary_others(replications, n_jobs):
     """Procedures that must be asked for, on Trapani's design at n = 50, T = 100 and equal slopes.
 
-    Kao's test, at 5%, has its null at λ = 1. It is near its level with independent units, and
+    Kao's test, at 5%, has its null at λ = 1. Its size is near 5% with independent units, and
     conservative with this design's stationary factor. The 95% Driscoll-Kraay interval is nearly
     right at λ = 0, where the default interval fails, and useless at λ = 1, where it warns. "Unit
     coverage" is the share of unit slopes within 1.96 `unit_bse` of the truth; those errors are

@@ -142,12 +142,12 @@ def volatility_factor_recovery(replications, n_jobs):
 def policy_printed_table(replications, n_jobs):
     """The policy in SMB and HML, fitted on 1966-01 to 2008-08 and followed to 2014-12.
 
-    The printed figures are not reproduced. The chapter's 30 daily industry series are not
+    The published figures are not reproduced. The chapter's 30 daily industry series are not
     shipped by any package that we use, so ours are the excess returns of the 12 monthly
     industries in linearmodels, equally weighted, with the coefficients held fixed out of
     sample. That is not the main cause of the gap: 30 weights with a mean absolute value of 0.19%
     cannot add up to one, and positions in SMB and HML below 0.001 cannot take a stock
-    portfolio's monthly standard deviation down to 0.018. The printed table is on some other
+    portfolio's monthly standard deviation down to 0.018. The published table is on some other
     scale, which the text does not give. Tables 3.1 to 3.3 need the daily series.
     """
     from linearmodels.datasets import french
@@ -173,5 +173,5 @@ def policy_printed_table(replications, n_jobs):
         [name, *map("{:.5f}".format, (first, inside[name], second, outside[name]))]
         for name, (first, second) in printed.items()
     ]
-    columns = ["", "in sample, printed", "in sample, ours", "out, printed", "out, ours"]
+    columns = ["", "in sample, published", "in sample, ours", "out, published", "out, ours"]
     return pd.DataFrame(rows, columns=columns)

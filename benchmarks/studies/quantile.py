@@ -81,15 +81,15 @@ def paper_draws(experiment, estimator, tau, term):
 
 @study("Chen, Shin and Zheng (2023), Tables 1 and 2", 1000)
 def two_step_accuracy(replications, n_jobs):
-    """Their design (18) and (19) with t(4) errors, N = T = 50 and two factors known.
+    """Their dynamic design, with t(4) errors, N = T = 50 and two factors known.
 
-    Each cell is the printed value / ours, times 100. PCA is jackknifed, as in the paper. At the
+    Each cell is the published value / ours, times 100. PCA is jackknifed, as in the paper. At the
     median our RMSE is below theirs for both two-step estimators, and their bias is near zero. The
-    two-step estimator has the lowest RMSE of the four, as printed.
+    two-step estimator has the lowest RMSE of the four, as published.
 
-    Our CCE and PCA fits have far less bias in the slopes on x than theirs. In the printed design
+    Our CCE and PCA fits have far less bias in the slopes on x than theirs. In the published design
     the regressors' loadings are independent of the response's, so a missed factor adds noise but
-    little bias; making them equal does not give the printed table either. So the printed ranking of
+    little bias; making them equal does not give the published table either. So their ranking of
     biases holds only in part: CCE is about as good on x at the median, and PCA is better on x at
     τ = 0.25. There the comparison is blurred, because y is not monotone in u in this design and
     the stated θ(τ) is not quite the quantile slope.
@@ -110,10 +110,10 @@ def two_step_accuracy(replications, n_jobs):
 def two_step_t_test(replications, n_jobs):
     """Rejections in percent at the 5% level, at the median, on the draws of the study above.
 
-    The power is against θ + 0.2. With the paper's variance (15), the jackknifed estimate rejects a
-    true null about three times as often as printed. The default, which combines the influence terms
-    of the five fits, is conservative, and still more powerful than printed. Variance (15) does suit
-    the uncorrected estimate.
+    The power is against θ + 0.2. With the paper's variance, the jackknifed estimate rejects a
+    true null about three times as often as published. The default, which combines the influence
+    terms of the five fits, is conservative, and still more powerful than published. The paper's
+    variance does suit the uncorrected estimate.
     """
     experiment, rows, critical = paper_experiment(replications, n_jobs), [], special.ndtri(0.975)
     for term, (size, power) in PRINTED_TESTS.items():
@@ -123,10 +123,10 @@ def two_step_t_test(replications, n_jobs):
             {
                 "term": term,
                 "two-step size": percent(np.mean(np.abs(plain) > critical * plain_se)),
-                "printed size": f"{size}",
-                "size with (15)": percent(np.mean(np.abs(errors) > critical * plain_se)),
+                "published size": f"{size}",
+                "size, their variance": percent(np.mean(np.abs(errors) > critical * plain_se)),
                 "default size": percent(np.mean(np.abs(errors) > critical * se)),
-                "printed power": f"{power}",
+                "published power": f"{power}",
                 "default power": percent(np.mean(np.abs(errors - 0.2) > critical * se)),
                 "failed": len(experiment.failures),
             }

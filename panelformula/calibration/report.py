@@ -11,7 +11,7 @@ from panelformula.errors import list_some
 from panelformula.report.summary import Summary
 from panelformula.storage.stored import Stored
 
-#: A rate counts as off its level only if it misses by this many simulation errors.
+#: A rate counts as wrong only if it misses its target by this many simulation errors.
 _SIMULATION_ERRORS = 2.5
 
 
@@ -30,7 +30,7 @@ class CalibrationResults(Stored):
         null, with ``size_se``; and the share in which it gives no p-value, ``undefined``.
     warned : float
         The share of draws in which the fit raised an `InferenceWarning`, other than one that its
-        bias correction answers.
+        bias correction resolves.
     failures : tuple of str
         The errors of the draws that could not be fitted. The rates leave those draws out.
     formula, errors : str
@@ -38,7 +38,7 @@ class CalibrationResults(Stored):
     replications : int
         The draws that were fitted.
     alpha : float
-        The nominal level.
+        The significance level of the tests; the intervals aim to cover with probability 1 − alpha.
     """
 
     formula: str
@@ -67,7 +67,7 @@ class CalibrationResults(Stored):
         }
         notes = [*self._findings()]
         if self.warned:
-            notes.append(f"The fit warned of its inference in {self.warned:.0%} of the draws.")
+            notes.append(f"The fit raised an InferenceWarning in {self.warned:.0%} of the draws.")
         if self.failures:
             notes.append(
                 f"{len(self.failures)} more draws failed, the first with {self.failures[0]}"
@@ -80,7 +80,7 @@ class CalibrationResults(Stored):
         return Summary("Calibration on panels like this one", facts, tables, notes)
 
     def _findings(self) -> list[str]:
-        """Say which rates are off their level by more than simulation error, and why."""
+        """Say which rates miss their target by more than simulation error, and why."""
         margin = _SIMULATION_ERRORS * np.sqrt(self.alpha * (1 - self.alpha) / self.replications)
         table = self.intervals.set_axis(_labels(self.intervals))
         is_missing = table["width"].isna()
@@ -88,7 +88,7 @@ class CalibrationResults(Stored):
         # A bias of half a standard deviation costs a 95% interval three points.
         is_biased = short["bias"].abs() > short["std_dev"] / 2
         findings = {
-            "The estimates are biased, so the intervals cover too rarely, for": short[is_biased],
+            "Bias in the estimates makes the intervals cover too rarely for": short[is_biased],
             "The standard errors are too small or too noisy for": short[~is_biased],
             "No draw gave an interval for": table[is_missing],
             "A true null is rejected too often by": self.tests[

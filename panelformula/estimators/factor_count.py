@@ -107,8 +107,8 @@ def _choose_beyond_limit(
     count = edge_count(eigenvalues, largest + 1)
     if count is not None and 0 < count < largest:
         return count, Note(
-            f"{opening}, as it does when many weak ones tie small groups of units. Onatski's "
-            f"(2010) rule chose the {count} that stand out from them."
+            f"{opening}, as it does when many weak factors each reach only a few units. "
+            f"Onatski's (2010) rule chose the {count} that stand out from them."
         )
     if max_factors is not None or largest == 1:
         text = f"{opening}, so {largest} is no estimate of their number. Raise max_factors."

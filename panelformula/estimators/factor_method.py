@@ -41,7 +41,7 @@ _CLEAR_GAIN = 1.5
 
 _NO_MINIMUM = "has no minimum"
 BARELY_IDENTIFIED = "barely identifies some units' loadings"
-_CAPTURED = "spends a factor on a few noisy units, and barely identifies the others' loadings"
+_CAPTURED = "fits a factor to a few noisy units, and barely identifies the others' loadings"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from panelformula.estimators.estimate import Estimate, Note
 from panelformula.numerics.arrays import Booleans, Floats
 from panelformula.numerics.projection import orthonormalise, unit_grams
 
-#: A factor is carried by one or two units if its effective number of units is below this.
+#: A factor is dominated by one or two units if its effective number of units is below this.
 _FEW_UNITS = 2.5
 #: With fewer units than this, two of them may well carry a common factor.
 _SMALL_PANEL = 8
@@ -84,9 +84,9 @@ class FactorStrength:
             named = [first, second] if weights[second] > weights[first] / 5 else [first]
             notes.append(
                 Note(
-                    f"factor{number + 1} is carried by {' and '.join(map(str, entities[named]))} "
-                    f"({weights[named].sum():.0%} of it), so it may be their own noise and no "
-                    f"common shock. {remedy}".strip()
+                    f"factor{number + 1} is dominated by "
+                    f"{' and '.join(map(str, entities[named]))} ({weights[named].sum():.0%} of "
+                    f"it), so it may be their own noise and not a common shock. {remedy}".strip()
                 )
             )
         return tuple(notes)

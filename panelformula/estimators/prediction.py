@@ -73,10 +73,10 @@ def predict_cells(
     incomplete = np.isnan(variables.x_at(cells)).any(axis=0)
     causes = {
         "a regressor is missing or its category is new, or it lies outside a spline": incomplete,
-        "the fit has no effect for the entity or period" + " or group" * bool(new.groups): np.isnan(
+        "the fit has no effect for the unit or period" + " or group" * bool(new.groups): np.isnan(
             values
         ),
-        "the sample does not link the entity's effects to that period or to those values of the "
+        "the sample does not link the unit's effects to that period or to those values of the "
         "common regressors": _is_unlinked(estimate, new, series),
     }
     for name, broken in _break_dropped_terms(estimate, new, series, data).items():

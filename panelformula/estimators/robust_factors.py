@@ -221,7 +221,7 @@ def _disagreement_notes(
     if not cases:
         return ()
     text = (
-        f"Discounting outliers and noisy units changes the mean's slope on {list_some(cases)}. "
+        f"Discounting outliers and noisy units changes the slope on {list_some(cases)}. "
         "Either slopes differ across units, or large shocks that the robust factors leave out "
         "move both sides of the regression and bias it. Compare cce() and mean_group()."
     )

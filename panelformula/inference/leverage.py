@@ -54,9 +54,9 @@ class Support:
         if not few.any():
             return ()
         text = (
-            f"Few clusters carry {list_some(names[few])}: the effective degrees of freedom are as "
-            f"low as {self.df[few].min():.1f}, not {assumed}, so these intervals can cover too "
-            'rarely. Use cov_type="jackknife".'
+            f"Few clusters determine the estimate for {list_some(names[few])}: the effective "
+            f"degrees of freedom are as low as {self.df[few].min():.1f}, not {assumed}, so these "
+            'intervals can cover too rarely. Use cov_type="jackknife".'
         )
         return (Note(text, InferenceWarning),)
 

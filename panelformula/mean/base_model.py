@@ -89,8 +89,8 @@ class MeanModel(PanelModel):
             "unadjusted", "robust", "clustered", "driscoll-kraay", "wild-bootstrap",
             "nonparametric", "jackknife" or "bootstrap"; mean groups take the last three only.
             The default is clustered, nonparametric for CCE and mean groups, and the jackknife
-            for any fit with factors. It gives each coefficient the degrees of freedom of the
-            clusters that carry it; a covariance that is named keeps its conventional ones.
+            for any fit with factors. Its degrees of freedom are fewer for a coefficient that
+            rests on few clusters; a covariance that you name keeps its conventional ones.
         small_sample : bool
             Apply the small-sample factor and use the t distribution.
         cluster : str or list of two, optional

@@ -32,7 +32,7 @@ Fit = tuple[Estimate, Estimator]
 def loadings_correlation_test(
     two_way: Estimate, factors: Estimate, corrected: Estimate, cov_type: str
 ) -> HypothesisTest:
-    """Return Kapetanios, Serlenga and Shin's (2023) statistic (25) or (24).
+    """Return the Hausman statistic of Kapetanios, Serlenga and Shin (2023, equation 24 or 25).
 
     With a_i and c_i each unit's influence on the two estimates, the variance of their
     difference is Σ (a_i − c_i)(a_i − c_i)'.
@@ -69,7 +69,7 @@ def westerlund_test(two_way: Estimate, cce: Estimate) -> HypothesisTest:
 
 
 def bai_test(two_way: Estimate, factors: Estimate) -> HypothesisTest:
-    """Return Bai's (2009) statistic, (16) in Kapetanios, Serlenga and Shin (2023).
+    """Return Bai's (2009) Hausman statistic (Kapetanios, Serlenga and Shin 2023, equation 16).
 
     Its variance is the clustered one of the factor estimate less the classical one of FE.
     """
@@ -107,7 +107,7 @@ def with_jackknife_pvalue(
     assert two_way[0].scores is not None
     variation = np.sum(two_way[0].scores.regressors ** 2, axis=2)
     if (variation.max(axis=1) > _ONE_UNIT * variation.sum(axis=1)).any():
-        reason = "One unit carries nearly all the variation in a regressor, so there is no p-value."
+        reason = "One unit has nearly all the variation in a regressor, so there is no p-value."
         return replace(withheld(test, reason), method="jackknife")
     units = rival[0].panel.entities[rival[0].panel.canonical_order()]
     count = min(len(units), max(_GROUPS, _GROUPS_PER_SLOPE * size))

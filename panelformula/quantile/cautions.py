@@ -49,7 +49,7 @@ def missing_effect_notes(estimate: Estimate) -> tuple[Note, ...]:
     ):
         return ()
     text = (
-        "The units' scales differ, and without entity effects a slope in the tails also reflects "
+        "The units' scales differ, and without unit effects a slope in the tails also reflects "
         "which units are volatile. Add | fe(entity) for the effect within a unit."
     )
     return (Note(text, InferenceWarning),)
@@ -63,7 +63,7 @@ def corrected_tail_notes(estimate: Estimate) -> tuple[Note, ...]:
     if not (is_tail and has_only_factors and estimate.panel.is_dynamic):
         return ()
     text = (
-        "With estimated factors and no entity effects, the corrected intervals of a dynamic fit "
+        "With estimated factors and no unit effects, the corrected intervals of a dynamic fit "
         "can cover too rarely in the tails. check_calibration() measures them on your panel."
     )
     return (Note(text, InferenceWarning),)

@@ -31,7 +31,8 @@ class FactorQuantile(QuantileModel):
 
     By default this is the two-step estimator of Chen, Shin and Zheng (2023, equation 5). The
     factors come from the mean regression; θ and the loadings then minimise
-    Σ (τ − K(u_it/h))·u_it, where K integrates the eighth-order kernel of their equation (20).
+    Σ (τ − K(u_it/h))·u_it, where u is the residual, h is the bandwidth, and K is the integral of
+    their eighth-order kernel.
 
     Parameters
     ----------

@@ -120,7 +120,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         1999). Weights divide the variance, or the Laplace scale.
         """
         obstacles = {
-            "it is no mean or quantile regression": not self._is_regression,
+            "it is not a mean or quantile regression": not self._is_regression,
             "it is corrected for bias; use results.uncorrected": self.correction,
             'its factors are robust; use method="least-squares"': self._estimate.robust_factors,
             "its effects are penalised": self._is_penalised,
@@ -192,7 +192,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         Parameters
         ----------
         data : DataFrame or path, optional
-            New rows, with the entity, the time and the regressors' columns. Lags are read
+            New rows, with the unit, the period and the regressors' columns. Lags are read
             from these rows first, and then from the data of the fit.
 
         Returns
@@ -225,7 +225,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         Returns
         -------
         Series
-            The response as it is written, indexed by the entity and the period that is forecast.
+            The response as it is written, indexed by the unit and the period that is forecast.
             A value is missing, with a warning, where a unit lacks a predictor or is too short.
 
         Examples
@@ -327,7 +327,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
     def augment(self, data: Any) -> pd.DataFrame:
         """Return a copy of ``data``, in its order and index, with ``fittedvalues`` and ``resid``.
 
-        Rows are matched to the fit by entity and time, and those outside its sample get NaN. For
+        Rows are matched to the fit by unit and period, and those outside its sample get NaN. For
         other values of the regressors, see `predict`.
 
         Examples
@@ -346,7 +346,7 @@ class PanelResults(Stored, Coefficients, CalibrationCheck):
         """Return a table that prints, renders in Jupyter and exports to LaTeX.
 
         It names the estimator, the sample, the covariance and any correction, and gives
-        intervals at level 1 − ``alpha``.
+        intervals with coverage 1 − ``alpha``.
         """
         facts: dict[str, Any] = {"Formula": self.model.formula}
         facts |= sample_facts(self._estimate.panel) | self._facts()

@@ -174,7 +174,10 @@ def _weak_slopes(evidence: Evidence, test: HypothesisTest) -> str | None:
     if weak.empty:
         return None
     sizes = [f"{name} ({value:.2g})".replace("(inf)", "(any)") for name, value in weak.items()]
-    return f"Low power. It could miss a standard deviation across units in {list_some(sizes)}."
+    return (
+        "The test has low power. It could miss slopes that differ across units with the standard "
+        f"deviation in brackets: {list_some(sizes)}."
+    )
 
 
 def _weak_unit_root(evidence: Evidence, test: HypothesisTest) -> str | None:
@@ -182,7 +185,7 @@ def _weak_unit_root(evidence: Evidence, test: HypothesisTest) -> str | None:
         return None
     seen = f"this fit's errors look mean-reverting (autocorrelation {evidence.persistence:.2f})"
     if evidence.estimate.shocks == "none":
-        return f"Low power. Unit roots are not rejected, but {seen}."
+        return f"The test has low power. It does not reject unit roots, but {seen}."
     return f"The test removes one common factor and does not reject unit roots, but {seen}."
 
 
@@ -198,4 +201,4 @@ def _weak_comparison(evidence: Evidence, test: HypothesisTest) -> str | None:
     if weak.empty:
         return None
     pairs = [f"{name} ({row.iloc[0]:.3g} and {row.iloc[2]:.3g})" for name, row in weak.iterrows()]
-    return f"Low power. The estimates are too noisy to tell apart for {list_some(pairs)}."
+    return f"The test has low power, since the two estimates are noisy for {list_some(pairs)}."

@@ -33,7 +33,7 @@ def test_nickell_bias_is_found_and_named():
     check = results.check_calibration(20, tests=False)
     assert check.intervals.loc["lag(y)", "bias"] < -0.05
     assert check.intervals.loc["lag(y)", "coverage"] < 0.2
-    assert "The estimates are biased" in str(check)
+    assert "Bias in the estimates" in str(check)
 
 
 def test_errors_that_ignore_serial_correlation_are_found_too_small():

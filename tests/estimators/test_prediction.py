@@ -112,7 +112,7 @@ def test_trends_extend_to_new_periods_but_effects_not_to_new_units(data):
     rows = pd.DataFrame({"i": [3, 3, 3, 99], "t": [0, 10, 30, 0], "x": 0.0})
     own = data[(data["i"] == 3) & (data["t"] != 5)]
     line = np.polyfit(own["t"], own["y"] - results.params["x"] * own["x"], 1)
-    with pytest.warns(pfm.DataWarning, match="1 prediction.* no effect for the entity"):
+    with pytest.warns(pfm.DataWarning, match="1 prediction.* no effect for the unit"):
         assert_allclose(results.predict(rows), [*np.polyval(line, [0, 10, 30]), np.nan])
 
 

@@ -127,8 +127,8 @@ def test_a_few_noisy_units_do_not_capture_the_factors(clause):
         assert explained(pd.Series(factor), robust.factors) > 0.9
         assert explained(pd.Series(factor), plain.factors) < 0.6
     text = " ".join(str(plain.summary()).split())
-    assert "factor1 is carried by" in text and 'method="robust"' in text
-    assert "carried by" not in str(robust.summary())
+    assert "factor1 is dominated by" in text and 'method="robust"' in text
+    assert "dominated by" not in str(robust.summary())
     assert "robust factors" in robust.summary().title and "robust" not in plain.summary().title
 
 

@@ -95,5 +95,5 @@ def test_the_default_rival_does_not_depend_on_the_origin():
 def test_one_treated_unit_gets_no_pvalue():
     data = kapetanios_serlenga_shin(20, 24).eval("treated = (time > 12) * (entity < 2) * 1.0")
     results = pfm.panel("y ~ treated | fe(entity, time)", data).fit("unadjusted")
-    with pytest.warns(pfm.InferenceWarning, match="One unit carries"):
+    with pytest.warns(pfm.InferenceWarning, match="One unit has"):
         assert np.isnan(results.test_loadings_correlation("jackknife", n_factors=2).pvalue)

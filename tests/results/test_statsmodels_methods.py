@@ -93,7 +93,7 @@ def test_intervals_cover_units_of_unequal_scale(clause, root):
 
 def test_undetermined_predictions_have_no_errors(split):
     data, new = split
-    with pytest.warns(pfm.DataWarning, match="no effect for the entity"):
+    with pytest.warns(pfm.DataWarning, match="no effect for the unit"):
         found = fit("y ~ x | i + t", data).get_prediction(new.assign(i=[99, *new["i"][1:]]))
     assert list(found.summary_frame().isna().sum(axis=1)) == [6] + [0] * 11
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
@@ -191,7 +191,7 @@ def test_fits_without_a_likelihood(split):
     corrected = fit("y ~ x | i", split[0]).bias_corrected()
     penalised = fit("y ~ x | i | quantile(0.37, penalty=1)", split[0])
     other = pfm.panel("y ~ x | nonstationary()", pfm.simulate.trapani(12, 60)).fit()
-    for results, reason in [(corrected, "corrected"), (penalised, "penal"), (other, "no mean")]:
+    for results, reason in [(corrected, "corrected"), (penalised, "penal"), (other, "not a mean")]:
         with pytest.raises(AttributeError, match=reason):
             _ = results.aic
     with pytest.raises(pfm.PanelError, match="mean and quantile regressions"):

@@ -79,7 +79,7 @@ def calibrated_cointegration(replications, n_jobs):
     test. Its bootstrap has 39 draws here; its power, and the size of its asymptotic form, rest
     on a fifth of the replications.
 
-    The default has power where the long-lag test has none, and holds its level on three panels.
+    The default has power where the long-lag test has none, and the right size on three panels.
     On pwt it does not: over half of the units sit at the edge of its null, and their variances
     change over time. Every fit of that panel warns of this, since its median unit has under 50
     periods. The bootstrap holds the level of Engle and Granger's test on all four panels, and is

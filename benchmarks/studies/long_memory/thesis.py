@@ -60,7 +60,7 @@ def ergemen_pooled_memory(replications, n_jobs):
     AR(1) with coefficient 0.5. Four cells then agree to about 0.005. In the other three, all at
     (20, 100) with δ ≤ 0.6, our bias is lower by 0.013 to 0.018, which is more than simulation
     error, and which moves the coverage at δ = 0.6, ϱ = 0.4 a long way. Coverage at δ = 1.4 is
-    also lower than printed.
+    also lower than published.
 
     Our correction is that of Corollary 2, B⁻¹∇/T. The table's heading omits B⁻¹, and its
     corrected column is not reproduced at δ = 0.3, ϱ = 0.4. As in the thesis, the intervals hold
@@ -83,11 +83,11 @@ def ergemen_pooled_memory(replications, n_jobs):
             {
                 "N, T": f"{n}, {periods}",
                 "δ, ϱ": f"{memory:g}, {factor:g}",
-                "printed": error,
+                "published": error,
                 "ours": accuracy(table.loc["css: memory"]),
-                "printed coverage": coverage,
+                "published coverage": coverage,
                 "our coverage": percent(table.loc["css: memory", "coverage"]),
-                "printed, corrected": corrected,
+                "published, corrected": corrected,
                 "ours, corrected": accuracy(table.loc["corrected: memory"]),
                 "failed": failed,
             }
@@ -112,8 +112,8 @@ def ergemen_slopes(replications, n_jobs):
     """Bias / RMSE of `method="css"` with one regressor of memory 1, and `prewhiten=1`.
 
     The thesis does not state the slope or the regressor's loadings; we use 1 and U(−0.5, 1).
-    The prewhitened slopes agree. The memory's bias is about 0.008 below the printed one. The
-    printed bias of the GLS slope is not reproduced: ours has none, and at ϱ = 1 a much smaller
+    The prewhitened slopes agree. The memory's bias is about 0.008 below the published one. The
+    published bias of the GLS slope is not reproduced: ours has none, and at ϱ = 1 a much smaller
     RMSE.
     """
     printed = {
@@ -145,7 +145,7 @@ def ergemen_slopes(replications, n_jobs):
                 "N, T": f"{n}, {periods}",
                 "δ, ϱ": f"{memory:g}, {factor:g}",
                 "estimate": name.replace(": x", " slope").replace(":", ""),
-                "printed": cell,
+                "published": cell,
                 "ours": accuracy(table.loc[name]),
                 "failed": failed,
             }
@@ -239,7 +239,7 @@ def memory_regression_coverage(replications, n_jobs):
     """Coverage (%) of 95% intervals in `y ~ x | long_memory()`.
 
     N = 20, T = 100 and δ = 0.5; the regressor and the factor have memory 1. The first three
-    rates are for the memory. Pooled and mean-group intervals hold their level, within a
+    rates are for the memory. Pooled and mean-group intervals cover as they should, within a
     simulation error of about 2 points. The units' slope intervals cover about 90%, and less
     after GLS, as the summary then says. An omitted autoregression leaves the slopes valid but
     is taken for memory.
@@ -286,7 +286,7 @@ def ergemen_system_means(replications, n_jobs):
         ("mean of d", "mean: memory", "0.011 / 0.049"),
     ]
     return pd.DataFrame(
-        {"estimate": label, "printed": cell, "ours": accuracy(table.loc[name]), "failed": failed}
+        {"estimate": label, "published": cell, "ours": accuracy(table.loc[name]), "failed": failed}
         for label, name, cell in cells
     )
 
@@ -367,7 +367,7 @@ def local_whittle_coverage(replications, n_jobs):
     """Bias / coverage (%) of `local_whittle`, with its default number of frequencies.
 
     The plain estimator cannot follow a memory above 1, and warns from 0.75; the exact one holds
-    its level throughout. Both take short-run dynamics for memory when these reach the
+    its coverage throughout. Both take short-run dynamics for memory when these reach the
     frequencies used, as an AR(1) with coefficient 0.5 does in the last row. The theory assumes
     that they do not, so compare a smaller `m`.
     """
