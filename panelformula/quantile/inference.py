@@ -11,7 +11,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from panelformula.data.panel import PanelData
+from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
+from panelformula.estimators.least_squares import count_own
 from panelformula.inference.covariance import (
     Covariance,
     CovarianceOptions,
@@ -45,8 +47,23 @@ def quantile_covariance(
         covariance = corrected_covariance(estimate, options, estimator, panel, before)
     if options.cov_type == "bootstrap" or estimate.mean_group:
         return covariance
+    if before is None and options.cov_type == "jackknife" and estimate.robust_factors:
+        covariance = replace(covariance, matrix=covariance.matrix * _tail_factor(estimate))
     notes = covariance.notes + kernel_notes(estimate, options.is_published)
     return replace(covariance, label=f"kernel sandwich, {covariance.label}", notes=notes)
+
+
+def _tail_factor(estimate: Estimate) -> float:
+    """Return (1 − m)/(1 − m/(2τ)), at most 2, for a tail τ and the units' coefficients per cell m.
+
+    This degrees-of-freedom factor allows for loadings that rest on a few cells beyond the quantile.
+    With least-squares factors the jackknife moves the factors, and is wide enough without it.
+    """
+    assert estimate.tau is not None
+    panel, parts = estimate.panel, estimate.components
+    share = np.mean(count_own(panel, Effects.of(parts), parts.factors)) / panel.unit_counts.mean()
+    tail = min(estimate.tau, 1 - estimate.tau)
+    return float(1 / max((1 - share / (2 * tail)) / (1 - share), 0.5))
 
 
 def joint_covariance(

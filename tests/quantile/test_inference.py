@@ -244,3 +244,15 @@ def test_a_corrected_tail_with_factors_alone_warns():
     with pytest.warns(pfm.InferenceWarning, match="too rarely in the tails"):
         corrected = results.bias_corrected()
     assert "in the tails" not in " ".join(str(corrected[0.5].summary()).split())
+
+
+def test_robust_factors_widen_the_jackknife_in_the_tails_alone(monkeypatch):
+    formula = (
+        "diff(log(sales)) ~ diff(log(price / cpi))"
+        ' | fe(entity) | factors(1, method="robust") | quantile(0.1, 0.5)'
+    )
+    model = pfm.panel(formula, pfm.datasets.load("cigar"))
+    widened = model.fit().bse
+    monkeypatch.setattr("panelformula.quantile.inference._tail_factor", lambda estimate: 1)
+    share = 2 / 29  # an effect and a loading, for 29 periods
+    assert_allclose((widened / model.fit().bse) ** 2, [[(1 - share) / (1 - share / 0.2), 1]])
