@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelformula.data.own_lags import own_lags
 from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.effects import Effects
@@ -21,6 +22,8 @@ from panelformula.results.advice import Diagnosis
 #: The jackknife needs series this many times as long as the horizon, and as a unit's coefficients.
 _LENGTH_OVER_HORIZON, _LENGTH_OVER_COEFFICIENTS = 6, 3
 _FEWEST_IN_TAIL = 5
+#: A corrected unit root can exceed one by chance, but hardly by this much.
+_EXPLOSIVE_ROOT = 1.1
 _ROUNDING = 1e-12
 _ROUNDS = 30
 _COMMON_SHOCK = (
@@ -60,6 +63,19 @@ def horizon_notes(estimate: Estimate, horizon: int, is_corrected: bool) -> tuple
             )
             notes.append(Note(text, InferenceWarning))
     return tuple(notes)
+
+
+def overcorrection_notes(corrected: Estimate) -> tuple[Note, ...]:
+    """Warn if the jackknife has made the regression at horizon 0 clearly explosive."""
+    root = float(own_lags(corrected.panel).largest_root(corrected.params))
+    if root < _EXPLOSIVE_ROOT:
+        return ()
+    text = (
+        f"The jackknife overcorrects the lags of the response, to a root of {root:.2f}, as it can "
+        "when a short series trends. Do not interpret their coefficients, and check the response "
+        'against form="change" with the shock in differences.'
+    )
+    return (Note(text, InferenceWarning),)
 
 
 def require_shock(shock: Sequence[str], given: PanelData, estimate: Estimate) -> None:

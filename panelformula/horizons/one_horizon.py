@@ -12,7 +12,7 @@ from panelformula import errors
 from panelformula.errors import PanelError
 from panelformula.estimators.estimate import Note
 from panelformula.horizons import covariance as default
-from panelformula.horizons.cautions import for_projections, horizon_notes
+from panelformula.horizons.cautions import for_projections, horizon_notes, overcorrection_notes
 from panelformula.inference.iterated import explosive_notes
 from panelformula.mean.instruments.results import InstrumentedResults
 from panelformula.mean.results import LeastSquaresResults
@@ -126,11 +126,12 @@ def at_horizon(results: Any, horizon: int, is_default: bool) -> Any:
     else:
         fields |= _with_default_covariance(results) if is_default else {}
         estimate, plain = results._estimate, results._original
-        # A root above one means nothing here: the regression does not step the process forward.
+        # Beyond horizon 0 a root above one means nothing: the regression is not the process.
         needless = explosive_notes(estimate, plain)
         inherited = horizon_notes(plain, horizon, is_corrected=False)
         notes = tuple(note for note in estimate.notes if note not in (*needless, *inherited))
         notes += horizon_notes(estimate, horizon, results.correction is not None)
+        notes += overcorrection_notes(estimate) if needless and horizon == 0 else ()
         fields["_estimate"] = replace(estimate, notes=notes)
     return _KINDS.get(type(results), type(results))(**fields)
 
