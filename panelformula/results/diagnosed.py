@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from scipy import special
 
+from panelformula.data.index import SPARSE_SHARE
 from panelformula.diagnostics import exponent
 from panelformula.diagnostics.dependence import cross_dependence
 from panelformula.diagnostics.homogeneity import slope_homogeneity
@@ -25,6 +26,9 @@ from panelformula.results.advice import Diagnosis
 from panelformula.results.evidence import run_quietly, weigh
 from panelformula.results.next_steps import NextSteps
 from panelformula.results.time_series_tests import UNWEIGHTED, TimeSeriesTests, noting_weights
+
+#: On a mostly empty grid with more cells than this, ``diagnose`` fits no factors of its own.
+_FEW_CELLS = 30_000
 
 
 class ResidualTests(TimeSeriesTests):
@@ -300,6 +304,10 @@ class ResidualTests(TimeSeriesTests):
         ):
             if hasattr(self, method) and (is_two_way or estimate.shocks == shocks):
                 tests[name] = getattr(self, method)
+        panel = estimate.panel
+        is_thin = panel.mask.size > max(_FEW_CELLS, panel.nobs / SPARSE_SHARE)
+        if is_thin and is_two_way and advice.LOADINGS in tests:
+            tests[advice.LOADINGS] = _refuse_slow_factors
         return tests
 
     def _suggestions(
@@ -307,6 +315,13 @@ class ResidualTests(TimeSeriesTests):
     ) -> dict[str, str] | None:
         """Return a family's own formulas to try, with reasons; None asks for a regression's."""
         return None
+
+
+def _refuse_slow_factors() -> HypothesisTest:
+    raise EstimationError(
+        "Factors converge slowly on a grid that is mostly empty, so call "
+        "test_loadings_correlation() if you can wait for it."
+    )
 
 
 def joint_cross_dependence(
