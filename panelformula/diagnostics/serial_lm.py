@@ -153,9 +153,12 @@ def _products(fit: Estimate, lag: int) -> _Products:
     (MAM)_tt/M_tt. For an intercept alone that is about −1/T, as in Born and Breitung (2016).
     """
     panel, time = fit.panel, fit.panel.time
-    own = own_series(panel, Effects.of(fit.components)).T
+    effects = Effects.of(fit.components)
+    own = own_series(panel, effects).T
     own[1:] -= own[1:].mean(axis=1, keepdims=True)
     own = own[:, None] * panel.mask
+    if effects.needs_rows(panel):  # over short spells, the shared powers of time are collinear
+        own[: effects.count_per_unit(panel)] = effects.own_basis(panel.unweighted())
     if fit.mean_group:
         own = np.concatenate([own, Effects(entity=True).remove(panel.x, panel).resid])
     root, rank = inverse_root(unit_cross_products(own, own))
