@@ -121,8 +121,8 @@ def volatile_panel(seed):
 def dependence_rivals(replications, n_jobs):
     """Rejection rates in percent at the 5% level, with N = T = 50 unless stated.
 
-    Every statistic but the first is referred to the normal law, also where the package withholds
-    that p-value. Under the alternatives the loadings are N(0, 1). After `fe(...)`, `"cd*"` removes
+    Every statistic but the first is given a normal p-value, also where the package withholds
+    it. Under the alternatives the loadings are N(0, 1). After `fe(...)`, `"cd*"` removes
     one principal component, so a single factor is part of its null.
     """
     factors, kss = "fe(entity) | factors(2)", pfm.simulate.kapetanios_serlenga_shin
@@ -174,10 +174,11 @@ def quantile_formula(estimator, levels):
 
 @study("Demetrescu, Hosseinkouchack and Rodrigues (2022), Tables 1 and 2", 1000)
 def quantile_lm_tables(replications, n_jobs):
-    """Rejection rates in percent at the 5% level, printed / ours, all by the normal law.
+    """Rejection rates in percent at the 5% level, published / ours, with normal p-values.
 
-    Table 1 is size and Table 2 power. Statistic (3) reproduces; its largest gap, in Table 2's
-    first row, is 2.6 simulation errors. The correction (6) as printed does not: with pooled
+    Table 1 is size and Table 2 power. We reproduce the uncorrected statistic, in column (3), which
+    is named after its equation; the largest gap, in Table 2's first row, is 2.6 simulation errors.
+    We do not reproduce the corrected one, in column (6). Computed as published, with pooled
     residuals it hardly ever rejects a true null. The last rate is for our default correction, the
     exact mean. Unit by unit it needs the permutations of the next study.
     """
@@ -206,8 +207,8 @@ def default_quantile_lm(formula, options, data):
 def quantile_lm_default(replications, n_jobs):
     """Size in percent at the 5% level; the simulation error is one point.
 
-    Three quantiles give the portmanteau (7). Unit-by-unit fits with N > T/2 are permuted, here 19
-    times, which gives the level of the default 99 at a fifth of the cost.
+    Three quantiles give the mean of their statistics. Mean groups with N > T/2 are permuted, here
+    19 times, which gives the size of the default 99 at a fifth of the cost.
     """
     rows = []
     for estimator, n_periods, n_entities, levels in (
@@ -251,8 +252,8 @@ def slope_homogeneity(replications, n_jobs):
     """Rejection rates in percent at the 5% level, with N = T = 50 unless stated.
 
     The simulation error of a size is 1.3 points. The last two rows are power. When the regressor
-    and the errors both have autocorrelation 0.9, neither version holds its level, and a rejection
-    comes with a warning.
+    and the errors both have autocorrelation 0.9, neither version has the right size, and a
+    rejection comes with a warning.
     """
     plain = functools.partial(factor_design, n_factors=0)
     cases = [

@@ -130,7 +130,7 @@ def _run(method: str, fit: Residuals, options: Mapping[str, Any], seed: int) -> 
 
 
 def _default(fits: Sequence[Residuals], seed: int) -> tuple[list[HypothesisTest], str]:
-    """Run the test that holds its level for these fits, and say why it was chosen."""
+    """Run the test that has the right size for these fits, and say why it was chosen."""
     estimate = fits[0].estimate
     terms = validity.common_terms(estimate)
     classical = "bias-corrected-lm" if estimate.tau is None else "quantile-lm"
@@ -197,7 +197,7 @@ def _doubts(
 
 
 def _portmanteau(tests: Sequence[HypothesisTest], estimates: Sequence[Estimate]) -> HypothesisTest:
-    """Average over quantiles, as in Demetrescu, Hosseinkouchack and Rodrigues (2022, (7)).
+    """Average over quantiles, as in Demetrescu, Hosseinkouchack and Rodrigues (2022).
 
     The statistics are nearly equal under the null, so their mean keeps the distribution of one.
     """

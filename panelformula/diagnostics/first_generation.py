@@ -33,7 +33,7 @@ from panelformula.numerics.unit_regressions import sweep
 
 _BOOTSTRAP = (
     "The statistic is as published, and the p-value comes from the package's own bootstrap; "
-    "published_pvalue is that of the limit law."
+    "published_pvalue is the asymptotic one."
 )
 
 

@@ -293,8 +293,8 @@ def _outcome(
         left_out = list_some(series.entities[~usable])
         notes = [*notes, f"Left out, being too short or without variation: {left_out}."]
     return HypothesisTest(
-        null=f"the past of {list_some(names[tested])} helps to predict {series.response} in no "
-        f"unit{given}",
+        null=f"in no unit does the history of {list_some(names[tested])} help to predict "
+        f"{series.response}{given}",
         details={**details, "units_left_out": int((~usable).sum())},
         notes=tuple(notes),
         **outcome,

@@ -25,7 +25,7 @@ class HypothesisTest(Stored):
     statistic : float
         The test statistic.
     pvalue : float
-        NaN where the test does not hold its level for this fit; ``notes`` then says why.
+        NaN where the test's size cannot be trusted for this fit; ``notes`` then says why.
     null, alternative : str
         The hypotheses.
     distribution : str

@@ -25,17 +25,17 @@ from panelformula.numerics.parallel import resample
 
 CORRECTIONS = {
     "exact-mean": (
-        "The statistic is their (3) less its exact mean for independent series, "
-        "√(N(N−1))/(2(T−1)). Their correction (6) hardly ever rejects with pooled residuals."
+        "The scaled LM statistic is centred at √(N(N−1))/(2(T−1)), its exact mean for independent "
+        "series. With the correction as published, the test hardly ever rejects in pooled fits."
     ),
-    "none": "The statistic is their (3), with no correction.",
-    "paper": "The statistic is their (6) as printed, which rejects too rarely in pooled fits.",
+    "none": "This is the scaled LM statistic of the quantile residuals, with no correction.",
+    "paper": "The correction is as published, and makes the test reject too rarely in pooled fits.",
 }
 PERMUTATIONS = 99
 
 
 def quantile_lm(residuals: Residuals, correction: str = "exact-mean") -> HypothesisTest:
-    """Return (3), Σ (T ρ_ij² − 1)/√(N(N − 1)), less a correction."""
+    """Return the scaled LM statistic, Σ (T ρ_ij² − 1)/√(N(N − 1)), less a correction."""
     check_choice("correction", correction, CORRECTIONS)
     return dependence_test(
         "Quantile LM test (Demetrescu, Hosseinkouchack and Rodrigues 2022)",
@@ -48,10 +48,10 @@ def quantile_lm(residuals: Residuals, correction: str = "exact-mean") -> Hypothe
 
 
 def centring(residuals: Residuals, correction: str) -> float:
-    """Return what a correction subtracts from (3).
+    """Return what a correction subtracts from the scaled LM statistic.
 
-    In (6) it is √(N(N − 1))/T · (1/2 + τ(1 − τ)/f²(0)), where f is a Gaussian kernel density
-    of the standardised residuals, with bandwidth 0.35(NT)^(−1/5).
+    As published, it is √(N(N − 1))/T · (1/2 + τ(1 − τ)/f²(0)), where f is a Gaussian kernel
+    density of the standardised residuals, with bandwidth 0.35(NT)^(−1/5).
     """
     if correction != "paper":
         return exact_mean(residuals) if correction == "exact-mean" else 0.0
@@ -74,7 +74,7 @@ def permutation_pvalue(
     seed: int,
     n_jobs: int | None,
 ) -> float:
-    """Shuffle each unit's least-squares residuals over time, refit, and rank the mean of (3).
+    """Shuffle each unit's least-squares residuals over time, refit, and rank the statistic.
 
     Quantile residuals would not do, since each unit has several that are exactly zero.
     """

@@ -37,7 +37,7 @@ def gls_lm(estimate: Estimate, units: SlopeSample, seed: int) -> HypothesisTest:
     spreads = _detectable_spreads(units, products, test.df, seed)
     note = (
         "This test is the package's own. The detectable spread is roughly the standard deviation "
-        f"of one slope across units that it finds {_POWER:.0%} of the time, at level {_LEVEL}."
+        f"of one slope across units that it finds {_POWER:.0%} of the time, in a {_LEVEL:.0%} test."
     )
     table = pd.DataFrame({SPREAD: spreads}, index=list(units.panel.names))
     return replace(test, table=table, notes=(*test.notes, note))

@@ -1,4 +1,4 @@
-"""An LM test of dependence that holds its level after effects, averages and factors.
+"""An LM test of dependence that has the right size after effects, averages and factors.
 
 The LM statistic squares each correlation, so its mean under the null is the correlation's
 variance, which serial correlation, changing volatility and estimation all move. Multiplying the

@@ -1,4 +1,4 @@
-"""Where the closed-form tests lose their level, and by how much."""
+"""Where the closed-form tests have the wrong size, and by how much."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ HARMLESS_SHIFT = 0.25
 _HARMLESS_INFLATION = 0.25
 #: A distortion is only estimated, so a rejection must clear several times its size.
 _MARGIN = 3
-_REMEDY = "Leave method unset for a test that holds its level."
+_REMEDY = "Leave method unset for a test with the right size."
 
 
 @dataclass(frozen=True)

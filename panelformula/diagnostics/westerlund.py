@@ -95,7 +95,7 @@ def westerlund(
         statistic=float(observed[0]),
         pvalue=float(pvalues[0]),
         null=f"in no unit is {series.response} cointegrated with {list_some(series.names)}",
-        alternative=f"in some units {series.response} corrects its distance from a long run",
+        alternative=f"in some units {series.response} adjusts towards a long-run relation",
         distribution=f"wild bootstrap, {replications} draws, lower tail",
         details={
             "lags": lags,

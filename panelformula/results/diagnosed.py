@@ -86,8 +86,8 @@ class ResidualTests(TimeSeriesTests):
         min_overlap : int, optional
             Pairs that share fewer periods are left out, and counted. The default is 4.
         correction : {"exact-mean", "none", "paper"}, optional
-            For "quantile-lm". "none" is their (3) and "paper" their (6); the default subtracts
-            √(N(N − 1))/(2(T − 1)) from (3).
+            For "quantile-lm": what to subtract from the scaled LM statistic. The default is its
+            exact mean, √(N(N − 1))/(2(T − 1)), and "paper" is the correction as published.
         replications : int, optional
             For "quantile-lm": take the p-value from this many permutations. Unit-by-unit fits
             with N > T/2 use 99 without being asked.
@@ -187,7 +187,7 @@ class ResidualTests(TimeSeriesTests):
             2019), or from the variance of the cross-section average (the same authors, 2016).
             The second suits a variable, as in ``y ~ 1 | fe(entity)``.
         alpha : float
-            The interval has level 1 − ``alpha``.
+            The interval has coverage 1 − ``alpha``.
 
         Returns
         -------
@@ -267,7 +267,7 @@ class ResidualTests(TimeSeriesTests):
         Parameters
         ----------
         alpha : float
-            The level at which each test is read.
+            The significance level of each test.
 
         Returns
         -------

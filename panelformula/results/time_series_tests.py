@@ -84,7 +84,7 @@ class TimeSeriesTests:
         -------
         HypothesisTest
             With ``critical_1``, ``critical_5`` and ``critical_10``, and each unit's t ratio in
-            ``table``. All methods but CIPS have the limit law's ``published_pvalue`` too.
+            ``table``. All methods but CIPS have the asymptotic ``published_pvalue`` too.
 
         Examples
         --------
@@ -167,7 +167,7 @@ class TimeSeriesTests:
         lags: int | str | None = None,
         causes: str | Sequence[str] | None = None,
     ) -> HypothesisTest:
-        """Test whether the regressors' past helps to predict the response, given its own past.
+        """Test whether lagged regressors help to predict the dependent variable, given its lags.
 
         Each unit has the regression y_t = c + Σ_j φ_j y_t−j + Σ_j β_j'x_t−j + e_t, and the null
         is β = 0 in all of them. The test takes only the variables and the sample from the fit, so
