@@ -24,7 +24,6 @@ class Adjustments:
     speeds: Floats  # α_i, the coefficient on the lagged level
     variation: Floats  # S_i, that level's sum of squares net of the other regressors
     ssr: Floats
-    persistence: Floats  # a_i, which estimates one less the coefficients on lagged changes
 
 
 class ErrorCorrections:
@@ -69,21 +68,19 @@ class ErrorCorrections:
         """The response in the form of one draw, (n, 1, T)."""
         return np.nan_to_num(self.y)[:, None]
 
-    def fit(self, y: Floats, bandwidth: int) -> Adjustments:
+    def fit(self, y: Floats) -> Adjustments:
         """Run the regressions on (n, B, T) responses."""
-        past = lagged(y, self.time)
-        changes = y - past
-        earlier = (lagged(changes, self.time, step) for step in range(1, self.lags + 1))
-        own = np.stack([changes, past, *earlier], axis=2)
-        used = own * self.rows[:, None, None]
-        explained = (used.reshape(len(y), -1, y.shape[2]) @ self._basis).reshape(*own.shape[:3], -1)
-        swept = sweep(used @ used.swapaxes(2, 3) - explained @ explained.swapaxes(2, 3))[0]
+        swept = self._regress(y)[2]
+        return Adjustments(swept[..., 0, 1], -1 / swept[..., 1, 1], swept[..., 0, 0])
 
+    def persistence(self, bandwidth: int) -> Floats:
+        """Return the (n, 1) a_i, which estimate one less the coefficients on lagged changes."""
+        own, explained, swept = self._regress(self.observed)
         # u is the residual plus the fitted terms in Δx.
         weights = -swept[..., :1, :]
         weights[..., 0] = 1
         u = (weights @ own)[:, :, 0] - (weights @ explained)[:, :, 0] @ self._level_part
-        seen = np.isfinite(self._changes)[:, None]
+        changes, seen = own[:, :, 0], np.isfinite(self._changes)[:, None]
         if self.n_terms == 2:
             changes -= (changes * seen).sum(axis=2, keepdims=True) / seen.sum(axis=2, keepdims=True)
         of_u, of_changes = (
@@ -91,9 +88,18 @@ class ErrorCorrections:
             / cells.sum(axis=2)
             for values, cells in ((u, self._wide[:, None]), (changes, seen))
         )
-        return Adjustments(
-            swept[..., 0, 1], -1 / swept[..., 1, 1], swept[..., 0, 0], np.sqrt(of_u / of_changes)
-        )
+        return np.sqrt(of_u / of_changes)
+
+    def _regress(self, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return y's columns, their coordinates in the other columns, and their swept products."""
+        past = lagged(y, self.time)
+        changes = y - past
+        earlier = (lagged(changes, self.time, step) for step in range(1, self.lags + 1))
+        own = np.stack([changes, past, *earlier], axis=2)
+        used = own * self.rows[:, None, None]
+        explained = (used.reshape(len(y), -1, y.shape[2]) @ self._basis).reshape(*own.shape[:3], -1)
+        net = used @ used.swapaxes(2, 3) - explained @ explained.swapaxes(2, 3)
+        return own, explained, sweep(net)[0]
 
     def draw(self, signs: Floats) -> Floats:
         """Return (n, B, T) responses that do not error-correct, for (B, T) random signs.

@@ -20,6 +20,7 @@ from panelformula.errors import EstimationError, list_some
 from panelformula.estimators.estimate import Estimate
 from panelformula.numerics.arguments import check_choice, check_integer
 from panelformula.numerics.arrays import Floats, blocks
+from panelformula.numerics.projection import project
 
 _NAME = "Westerlund's test"
 _STATISTICS = ("Gt", "Ga", "Pt", "Pa")
@@ -44,7 +45,8 @@ def westerlund(
     """
     series, has_time_effects = model_series(panel, _NAME), estimate.components.time is not None
     series = _less_averages(series) if has_time_effects else series
-    series = series.centred() if n_terms else series
+    series, trends = _without_trends(series.centred()) if n_terms else (series, [])
+    n_terms = 2 if trends else n_terms
     bandwidth = _BANDWIDTH if bandwidth is None else check_integer("bandwidth", bandwidth)
     if replications is None:
         hundreds = _CELLS_TO_DRAW // series.y.size // 100
@@ -61,11 +63,13 @@ def westerlund(
             "Use fewer regressors, lags or leads, or a longer panel."
         )
 
-    fit = model.fit(model.observed, bandwidth)
-    observed = _statistics(fit, model.freedom)[0]
+    # Every draw takes the observed a_i. These depend on the drift of y, which the draws lack, so
+    # with the draws' own a_i, Ga and Pa would find trending variables cointegrated far too often.
+    fit, persistence = model.fit(model.observed), model.persistence(bandwidth)
+    observed = _statistics(fit, persistence, model.freedom)[0]
     drawn = np.concatenate(
         [
-            _statistics(model.fit(model.draw(signs[rows]), bandwidth), model.freedom)
+            _statistics(model.fit(model.draw(signs[rows])), persistence, model.freedom)
             for rows in blocks(replications, model.y.size, budget=2**16)
         ]
     )
@@ -79,6 +83,8 @@ def westerlund(
         "The bootstrap is the package's own, and allows the units to share shocks. The published "
         "p-values, from z, need independent units and a long panel.",
     ]
+    if trends:
+        notes.append(f"Each unit's linear trend takes the place of {list_some(trends)}.")
     if has_time_effects:
         notes.append("The fit has time effects, so each variable is net of its period means.")
     if estimate.shocks != "none" or estimate.components.groups is not None:
@@ -129,15 +135,32 @@ def _less_averages(series: ModelSeries) -> ModelSeries:
     return replace(series, y=y, x=np.array(x)[kept], names=tuple(np.array(series.names)[kept]))
 
 
+def _without_trends(series: ModelSeries) -> tuple[ModelSeries, list[str]]:
+    """Drop and name the regressors that are linear in time, such as the year."""
+    seen, names = np.isfinite(series.x), np.array(series.names)
+    line = np.vander(series.time.positions - series.time.positions.mean(), 2)
+    left = [project([np.nan_to_num(x)], s, line).resid for x, s in zip(series.x, seen, strict=True)]
+    # A unit with two values lies on a line whatever they are, and the count of periods refuses it.
+    is_short = seen.sum(axis=2).max(axis=1) <= 2
+    sizes = np.nansum(series.x**2, axis=(1, 2))
+    kept = is_short | (np.sum(np.square(left), axis=(1, 2, 3)) > _NOTHING_LEFT * sizes)
+    if not kept.any():
+        raise EstimationError(
+            f"{_NAME} needs a regressor besides the trend {list_some(names)}. To test whether "
+            f"{series.response} is stationary around a trend, use test_unit_root(trend=True)."
+        )
+    return replace(series, x=series.x[kept], names=tuple(names[kept])), names[~kept].tolist()
+
+
 def _t_ratios(fit: Adjustments, freedom: Floats) -> Floats:
     return fit.speeds * np.sqrt(fit.variation * freedom[:, None] / fit.ssr)
 
 
-def _statistics(fit: Adjustments, freedom: Floats) -> Floats:
+def _statistics(fit: Adjustments, persistence: Floats, freedom: Floats) -> Floats:
     """Return G_t, G_a, P_t and P_a for each draw, (B, 4)."""
-    scaled, total, typical = fit.speeds / fit.persistence, fit.variation.sum(axis=0), freedom.mean()
+    scaled, total, typical = fit.speeds / persistence, fit.variation.sum(axis=0), freedom.mean()
     pooled = (scaled * fit.variation).sum(axis=0) / total
-    variance = (fit.ssr / fit.persistence**2).mean(axis=0) / typical
+    variance = (fit.ssr / persistence**2).mean(axis=0) / typical
     group = _t_ratios(fit, freedom).mean(axis=0), (freedom[:, None] * scaled).mean(axis=0)
     return np.column_stack([*group, pooled * np.sqrt(total / variance), typical * pooled])
 
@@ -188,7 +211,7 @@ def _best_lags(series: ModelSeries, n_terms: int, most: int, leads: int, criteri
         return most
     scores = []
     for model in models:
-        ssr, counts = model.fit(model.observed, 0).ssr[:, 0], model.rows.sum(axis=1)
+        ssr, counts = model.fit(model.observed).ssr[:, 0], model.rows.sum(axis=1)
         values = unit_criteria(criterion, ssr, counts, model.freedom)
         scores.append(values[shared[model.usable]].sum())
     return int(np.argmin(scores))

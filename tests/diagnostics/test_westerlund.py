@@ -96,6 +96,26 @@ def test_only_the_variables_matter(formula):
     pd.testing.assert_frame_equal(run(moved, formula).table, run(data).table)
 
 
+def test_all_four_statistics_hold_their_level_when_the_variables_drift():
+    def pvalues(seed):
+        data = levels(seed, shape=(12, 36))
+        drift = 2 * data.index.get_level_values("time").to_numpy()
+        return run(data.assign(y=data["y"] + 2 * drift, x=data["x"] + drift), "y ~ x").table
+
+    rejections = sum(pvalues(seed)["pvalue"] <= 0.05 for seed in range(20))
+    assert rejections.max() <= 3
+
+
+def test_a_linear_regressor_is_the_trend():
+    data = levels(missing=0.02)
+    data["year"] = 1980 + data.index.get_level_values("time")
+    test = run(data, "y ~ x + year")
+    assert test.trend
+    pd.testing.assert_frame_equal(test.table, run(data, "y ~ x", trend=True).table)
+    with pytest.raises(EstimationError, match="besides the trend year"):
+        run(data, "y ~ year")
+
+
 def test_time_effects_take_the_period_means_out():
     data = levels()
     demeaned = data - data.groupby("time").transform("mean")
