@@ -12,7 +12,7 @@ from scipy import special
 
 from panelformula.data.lag_polynomial import write_lag
 from panelformula.data.panel import PanelData
-from panelformula.diagnostics.granger_regression import GrangerRegression, PooledLags
+from panelformula.diagnostics.granger_regression import GrangerRegression, PooledLags, is_shared
 from panelformula.diagnostics.independence import check_independence
 from panelformula.diagnostics.model_series import ModelSeries, model_series
 from panelformula.diagnostics.outcome import HypothesisTest
@@ -153,14 +153,15 @@ def _with_averages(series: ModelSeries, tested: Booleans, lags: int) -> Hypothes
     def spare(order: int, n_averaged: int) -> float:
         return float((length - order) // 2 - (n_averaged + 1) * (order + 1))
 
+    shared = np.array([is_shared(x) for x in series.x])
     is_persistent = _persistence(series, series.y) >= _NEAR_ONE and any(
-        _persistence(series, x) >= _PERSISTENT for x in series.x[tested]
+        _persistence(series, x) >= _PERSISTENT for x in series.x[tested & ~shared]
     )
     order = lags + int(is_persistent and spare(lags + 1, 1) >= _HALF_FREEDOM)
     is_roomy = spare(order, len(series.x) + 1) >= _AMPLE_FREEDOM
     averaged = np.concatenate([series.y[None], series.x[: len(series.x) * is_roomy]])
     model = GrangerRegression.of(series, order, averaged)
-    series, tested, model, notes = _without_absorbed(series, tested, model)
+    series, tested, model, notes = _without_absorbed(series, tested, model, shared)
     early = model.rows.cumsum(axis=1) <= (model.rows.sum(axis=1, keepdims=True) + 1) // 2
     places = np.outer(tested, np.arange(order) < lags).ravel()
     halves = model.rows & early, model.rows & ~early
@@ -206,14 +207,25 @@ def _with_averages(series: ModelSeries, tested: Booleans, lags: int) -> Hypothes
 
 
 def _without_absorbed(
-    series: ModelSeries, tested: Booleans, model: GrangerRegression
+    series: ModelSeries, tested: Booleans, model: GrangerRegression, shared: Booleans
 ) -> tuple[ModelSeries, Booleans, GrangerRegression, list[str]]:
-    """Drop the variables that move only with the averages, provided that a tested one is left."""
+    """Drop the variables that move only with the averages.
+
+    A ``shared`` series goes even if its own average is not in the regression, since the current
+    average of y then holds its whole effect.
+    """
     absorbed = model.absorbed().reshape(len(tested), -1)
-    kept = absorbed.sum(axis=1) == 0
-    if kept.all() or not tested[kept].any():
+    kept, names = ~shared & ~absorbed.any(axis=1), np.array(series.names)
+    if kept.all():
         return series, tested, model, []
-    names = np.array(series.names)
+    if not tested[kept].any():
+        # A panel that is too short absorbs everything, and `_fit_halves` says so.
+        if not shared[tested].all():
+            return series, tested, model, []
+        raise EstimationError(
+            f"All units share {list_some(names[tested])}, so the lags are absorbed by the "
+            'averages. Use method="dumitrescu-hurlin".'
+        )
     note = f"Not tested, being absorbed by the averages: {list_some(names[~kept])}."
     warn(note, DataWarning)
     series = replace(series, x=series.x[kept], names=tuple(names[kept]))

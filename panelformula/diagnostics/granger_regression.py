@@ -100,6 +100,16 @@ class GrangerRegression:
         return PooledLags(x, y - combine(x, params), params, inverse, lost)
 
 
+def is_shared(values: Floats) -> bool:
+    """Whether (N, T) values are one series for all units, but for each unit's level."""
+    seen = np.isfinite(values)
+    own, net = (
+        project([np.nan_to_num(v)], seen, np.ones((seen.shape[1], 1))).resid
+        for v in (values, values - _period_effects(values))
+    )
+    return bool(squares(net).sum() <= _ABSORBED * squares(own).sum())
+
+
 def _period_effects(values: Floats) -> Floats:
     """Return an average of (N, T) values that does not jump as units come and go, or NaN."""
     seen = np.isfinite(values)

@@ -128,10 +128,19 @@ def test_bad_input_is_explained(formula, options, error, message):
         run(panel(), None, formula, **options)
 
 
-def test_a_series_that_all_units_share_is_absorbed():
-    data = panel()
+@pytest.mark.parametrize("periods", [41, 20])
+def test_a_series_that_all_units_share_is_absorbed(periods):
+    data = panel(shape=(15, periods), missing=0.02)
     data["shared"] = data.groupby("time")["z"].transform("first")
     with pytest.warns(DataWarning, match="absorbed by the averages: shared"):
         assert run(data, None, "y ~ x + shared").df == 1
-    with pytest.raises(EstimationError, match=r"lags of shared .* absorbed by the averages"):
+    with pytest.raises(EstimationError, match=r"share shared, .* absorbed by the averages"):
         run(data, None, "y ~ x + shared", causes="shared")
+
+
+def test_a_trend_or_a_break_among_the_regressors_leaves_the_cause_testable():
+    data = panel(shape=(15, 24), root=1)
+    data["year"] = data.index.get_level_values("time")
+    with pytest.warns(DataWarning, match="absorbed by the averages: .*year"):
+        test = run(data, None, "y ~ x + year + I(year > 16)")
+    assert test.statistic == pytest.approx(run(data, None, "y ~ x").statistic)
