@@ -37,6 +37,10 @@ from panelformula.numerics.unit_regressions import mix_units, regress_units, squ
 _LEAST_FREEDOM, _AMPLE_FREEDOM = 2, 6
 _FEWEST_PERIODS = 5
 _DRAWS = 19
+_OWN_INSTRUMENTED_SLOPES = (
+    "The error in each unit's own instrumented slopes makes its residuals correlated, so the test "
+    "has no p-value here. Test the fit without mean_group()."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,8 @@ def serial_lm(estimate: Estimate, lag: int, seed: int) -> HypothesisTest:
     )
     if reason:
         return withheld(test, f"The bias of this dynamic fit is unknown, since {reason}.")
+    if estimate.mean_group and is_instrumented(estimate):
+        return withheld(test, _OWN_INSTRUMENTED_SLOPES)
     return test
 
 

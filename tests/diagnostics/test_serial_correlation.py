@@ -88,3 +88,10 @@ def test_published_tests_say_where_they_fail():
         run(panel(), method="wooldridge", lag=2)
     with pytest.raises(EstimationError, match="a shorter lag"):
         run(panel(), lag=20)
+
+
+def test_instrumented_slopes_get_a_pvalue_only_if_they_are_pooled():
+    data = panel(serial=0.5)
+    assert run(data, "y ~ [x ~ z] | fe(entity)").pvalue < 0.01
+    with pytest.warns(InferenceWarning, match="own instrumented slopes"):
+        assert np.isnan(run(data, "y ~ [x ~ z] | mean_group()").pvalue)
