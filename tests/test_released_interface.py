@@ -26,10 +26,13 @@ def breaks(old, new):
     """Return the parameters for which a call that bound to ``old`` may not bind to ``new``."""
     (old_places, old_keywords, was_open), (places, keywords, is_open) = split(old), split(new)
     bare = [part.rstrip("=") for part in places + keywords]
+    # A place that has lost its name still binds both calls, if that name is now a keyword.
+    n_nameless = new.split(", ").index("/") if "/" in new.split(", ") else 0
     moved = [
         part
         for n, part in enumerate(old_places)
         if bare[: len(places)][n : n + 1] != [part.rstrip("=")]
+        and not (n < n_nameless and part in keywords)
     ]
     lost = [part for part in old_keywords if part.rstrip("=") not in bare and not is_open]
     required = [p for p in places + keywords if p[-1] != "=" and p not in old_places + old_keywords]
@@ -60,6 +63,8 @@ def test_members(kind):
         ("a, c=, b=, *, d=", ["b="]),
         ("a, *, b=, d=", ["b="]),
         ("a, b, *, d=", ["b"]),
+        ("a, c=, /, *, b=, d=", []),
+        ("a, c=, /, *, d=", ["b="]),
         ("a, b=, *, e", ["d=", "e"]),
     ],
 )

@@ -144,6 +144,8 @@ def _first_generation_report(units: UnitTests, ratios: Floats, **outcome: Any) -
     parts, steps, series = units.estimate.components, units.walks.steps, units.series
     is_demeaned = parts.time is not None or parts.groups is not None
     notes = ["The series are net of the fit's time or group effects."] * is_demeaned
+    if units.estimate.shocks != "none":
+        notes.append("What the fit's averages or factors explain stays in the series.")
     pvalues = np.exp(log_pvalues(ratios, series.deterministic.shape[1]))
     columns = {"adf": ratios, "pvalue": pvalues}
     test = units.report(columns=columns, notes=[*notes, _BOOTSTRAP], **outcome)

@@ -61,6 +61,8 @@ def panic(
     drawn = units.walks.simulate(terms, units.draws, options.seed)
     law = ScaledChiSquare(*units.walks.moments(drawn, dependent=True))
     factor_details, verdict = _test_factors(factors, seen.sum(axis=0) > 0, units)
+    if estimate.shocks != "none":
+        notes.append("What the fit's averages or factors explain stays in the series.")
     tested = options.variable or "the residuals"
     return units.report(
         title="PANIC test of unit roots (Bai and Ng 2004)",

@@ -41,10 +41,6 @@ def unit_root(
     **factor_options: Any,
 ) -> HypothesisTest:
     """Run the named test, by default CIPS; ``factor_options`` are PANIC's."""
-    # The other tests take their method first, so users write test_unit_root("panic") too.
-    if method is None and isinstance(lags, str) and lags not in ("aic", "bic"):
-        check_choice("lags, or the method in its place,", lags, ("aic", "bic", *_METHODS))
-        method, lags = lags, None
     method = check_choice("method", "cips" if method is None else method, _METHODS)
     panel, parts = estimate.panel, estimate.components
     if parts.curves is not None or GroupClasses.of(panel, Effects.of(parts)).of_periods:
@@ -73,6 +69,23 @@ def unit_root(
         None if panel.without_intercept().terms else panel.response.name,
     )
     return _METHODS[method](estimate, options, **given)
+
+
+def method_and_lags(
+    first: int | str | None, method: str | None, lags: int | str | None
+) -> tuple[str | None, int | str | None]:
+    """Read the positional argument: a method, as in the other tests, or else the lags."""
+    if first is None:
+        return method, lags
+    if isinstance(first, str):
+        check_choice("The method or lags", first, (*_METHODS, "aic", "bic"))
+        if first in _METHODS:
+            if method is not None:
+                raise PanelError(f"The method is given twice, as {first!r} and {method!r}.")
+            return first, lags
+    if lags is not None:
+        raise PanelError(f"The lags are given twice, as {first!r} and {lags!r}.")
+    return method, first
 
 
 def wants_trend(estimate: Estimate, constant: bool, trend: bool | None) -> bool:

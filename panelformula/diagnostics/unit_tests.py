@@ -140,7 +140,8 @@ class UnitTests:
             return withheld(
                 test,
                 f"Each unit's own slopes make integrated residuals look stationary, so {self.name} "
-                "has no p-value here. Test the fit without mean_group().",
+                "has no p-value here. Test a fit with pooled slopes, name a series with variable=, "
+                "or use test_cointegration().",
             )
         if self.order == 0 and options.lags != 0:
             cause = "With no lags, negatively autocorrelated changes look like mean reversion"

@@ -144,9 +144,10 @@ def withheld(test: HypothesisTest, reason: str) -> HypothesisTest:
 
 
 def without_pvalues(test: HypothesisTest) -> HypothesisTest:
-    """Remove the p-value, and those in the table."""
+    """Remove the p-value, that of the limit law, and those in the table."""
     table = None if test.table is None else test.table.drop(columns="pvalue", errors="ignore")
-    return replace(test, pvalue=np.nan, table=table)
+    details = {k: np.nan if k == "published_pvalue" else v for k, v in test.details.items()}
+    return replace(test, pvalue=np.nan, table=table, details=details)
 
 
 def invalid_after(test: HypothesisTest, terms: str) -> HypothesisTest:

@@ -9,7 +9,7 @@ from typing import Any
 from panelformula.diagnostics.granger import granger_causality
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.serial import serial_correlation
-from panelformula.diagnostics.unit_root import unit_root, variable_alone, wants_trend
+from panelformula.diagnostics.unit_root import method_and_lags, unit_root, variable_alone, wants_trend
 from panelformula.diagnostics.westerlund import westerlund
 from panelformula.numerics.arguments import check_choice
 
@@ -24,8 +24,10 @@ class TimeSeriesTests:
 
     def test_unit_root(
         self: Any,
-        lags: int | str | None = None,
+        method_or_lags: int | str | None = None,
+        /,
         *,
+        lags: int | str | None = None,
         method: str | None = None,
         variable: str | None = None,
         trend: bool | None = None,
@@ -44,10 +46,12 @@ class TimeSeriesTests:
 
         Parameters
         ----------
+        method_or_lags : str or int, optional
+            Either of the next two, as in ``test_unit_root("panic", lags=2)`` or
+            ``test_unit_root(2)``.
         lags : int or {"aic", "bic"}, optional
             The number of lagged changes, at most 8, or the criterion that chooses it. The default
-            is max(1, ⌊T^(1/3)⌋ − 1). If it is given, CIPS takes its p-value from a table. The
-            name of a method may stand here too: ``test_unit_root("panic")``.
+            is max(1, ⌊T^(1/3)⌋ − 1). If it is given, CIPS takes its p-value from a table.
         method : str, optional
             The first two allow for common factors. The others warn if the units are dependent.
 
@@ -94,6 +98,7 @@ class TimeSeriesTests:
         >>> fit.test_unit_root(lags=1, variable="log(gsp)").pvalue > 0.05
         True
         """
+        method, lags = method_and_lags(method_or_lags, method, lags)
         if variable is None:
             estimate = self._tested
         else:
@@ -133,7 +138,8 @@ class TimeSeriesTests:
             The leads of Δx, which allow x to respond to past errors; by default one, if there is
             room.
         trend, constant : bool, optional
-            The terms d_t. By default there is a trend if the fit has unit trends.
+            The terms d_t. By default there is a trend if the fit has unit trends. A regressor
+            that is itself a linear trend becomes that term.
         bandwidth : int, optional
             The last lag of the Bartlett kernel in Ga, Pt and Pa; by default 2.
         replications : int, optional

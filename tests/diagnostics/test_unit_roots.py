@@ -112,11 +112,31 @@ def test_a_variable_is_tested_as_it_is(clauses):
     assert test.null.startswith("I(2 * x) has a unit root")
 
 
+def test_the_first_argument_is_the_method_or_the_lags():
+    test = pfm.panel("y ~ x", series()).fit().test_unit_root
+    for one in (test("panic", lags=3, replications=2), test(3, method="panic", replications=2)):
+        assert (one.method, one.lags) == ("panic", 3)
+    with pytest.raises(PanelError, match="Did you mean 'panic'"):
+        test("panik")
+    with pytest.raises(PanelError, match="method is given twice"):
+        test("ips", method="llc")
+    with pytest.raises(PanelError, match="lags are given twice"):
+        test("aic", lags=1)
+
+
+@pytest.mark.parametrize("method", ["panic", "ips"])
+def test_a_mean_groups_residuals_get_no_pvalue_of_either_kind(method):
+    results = pfm.panel("y ~ x | cce() | mean_group()", series()).fit()
+    with pytest.warns(InferenceWarning, match="own slopes"):
+        test = results.test_unit_root(method, replications=2)
+    assert np.isnan([test.pvalue, test.published_pvalue]).all()
+    assert any("stays in the series" in note for note in test.notes)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
         ({"method": "hadri"}, PanelError, "method must be one of"),
-        ({"lags": "panik"}, PanelError, "Did you mean 'panic'"),
         ({"variable": "z"}, PanelError, "variable must be one of 'y', 'x'"),
         ({"n_factors": 1}, PanelError, 'goes with method="panic"'),
         ({"method": "ips", "constant": False}, PanelError, "no form without a constant"),
