@@ -9,7 +9,12 @@ from typing import Any
 from panelformula.diagnostics.granger import granger_causality
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.serial import serial_correlation
-from panelformula.diagnostics.unit_root import method_and_lags, unit_root, variable_alone, wants_trend
+from panelformula.diagnostics.unit_root import (
+    method_and_lags,
+    unit_root,
+    variable_alone,
+    wants_trend,
+)
 from panelformula.diagnostics.westerlund import westerlund
 from panelformula.numerics.arguments import check_choice
 
