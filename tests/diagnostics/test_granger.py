@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import panelformula as pfm
 from panelformula.errors import DataWarning, EstimationError, InferenceWarning, PanelError
@@ -51,25 +52,30 @@ def test_jks_is_the_jackknife_of_a_regression_with_unit_lags():
     assert test.statistic == pytest.approx(params @ np.linalg.solve(covariance, params))
 
 
-def test_the_default_is_a_t_test_of_the_units_parts_in_the_jackknife():
+@pytest.mark.parametrize("causes", [["x"], ["x", "z"]])
+def test_the_default_is_hotellings_test_of_the_units_parts_in_the_jackknife(causes):
     def parts(rows, scales):
         net = []
         for entity, unit in rows.groupby("entity"):
             own = unit.filter(regex="mean_|^y1").assign(one=1).to_numpy()
-            values = unit[["y", "x1"]].to_numpy() / scales[entity]
+            values = unit[["y", *(f"{name}1" for name in causes)]].to_numpy() / scales[entity]
             net.append(values - own @ np.linalg.lstsq(own, values)[0])
-        y, x = np.array(net).T
-        return (x * y).sum(axis=0) / (x * x).sum(), np.linalg.norm(y, axis=0)
+        y, x = np.array(net)[..., 0], np.array(net)[..., 1:]
+        inverse = np.linalg.inv(np.einsum("ntk,ntl->kl", x, x))
+        return np.einsum("ntk,nt->nk", x, y) @ inverse, np.linalg.norm(y, axis=1)
 
-    data = panel(shape=(8, 41))[["y", "x"]]
+    data, k = panel(shape=(8, 41))[["y", *causes]], len(causes)
     rows = with_lags(data)
     scales = dict(enumerate(parts(rows, np.ones(9))[1], start=1))
     samples = rows, rows.query("time <= 21"), rows.query("time > 21")
     whole, first, second = (parts(sample, scales)[0] for sample in samples)
     combined = 2 * whole - (first + second) / 2
-    test = run(data, formula="y ~ x")
-    assert test.table["coef"].item() == pytest.approx(combined.sum())
-    assert test.statistic == pytest.approx(8 * combined.mean() ** 2 / combined.var(ddof=1))
+    mean, covariance = combined.mean(axis=0), np.atleast_2d(np.cov(combined.T))
+    hotelling = 8 * mean @ np.linalg.solve(covariance, mean)
+    test = run(data, formula="y ~ " + " + ".join(causes))
+    np.testing.assert_allclose(test.table["coef"], combined.sum(axis=0))
+    assert test.statistic == pytest.approx(hotelling * (8 - k) / (7 * k))
+    assert test.pvalue == pytest.approx(stats.f.sf(test.statistic, k, 8 - k))
 
 
 def test_a_units_wald_statistic_holds_the_other_variables_fixed():

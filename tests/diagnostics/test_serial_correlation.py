@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import panelformula as pfm
 from panelformula.errors import EstimationError, InferenceWarning, PanelError
@@ -44,8 +45,9 @@ def test_born_breitung_pairs_residuals_by_date():
     assert test.statistic == pytest.approx(z.sum() / np.linalg.norm(z - z.mean()))
 
 
-def test_the_default_centres_each_unit_by_its_projection():
-    data = panel()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_default_centres_each_unit_by_its_projection(seed):
+    data = panel(seed)
     e = pfm.panel("y ~ x | cce()", data).fit().resid.unstack().to_numpy()
     own = sm.add_constant(data[["y", "x"]].groupby("time").mean().to_numpy())
     m, a = np.eye(20) - own @ np.linalg.pinv(own), (np.eye(20, k=1) + np.eye(20, k=-1)) / 2
@@ -53,6 +55,15 @@ def test_the_default_centres_each_unit_by_its_projection():
     z = 17 * np.einsum("nt,ts,ns->n", e, form, e) / (e**2).sum(axis=1)
     for formula in ("y ~ x | fe(entity)", "y ~ x | fe(entity, time)", "y ~ x | cce()"):
         assert run(data, formula).autocorrelation == pytest.approx(z.sum() / (30 * 19))
+    # Clustering by period can only raise the p-value of the t test over the units.
+    assert run(data).pvalue >= stats.ttest_1samp(z, 0).pvalue - 1e-9
+
+
+def test_the_bias_of_a_short_dynamic_panel_is_not_taken_for_serial_correlation():
+    rng = np.random.default_rng(0)
+    y = autoregress(rng.standard_normal((3000, 40)), 0.5)[:, -7:]
+    test = run(to_frame({"y": y}, {}, rng), "y ~ lag(y) | fe(entity)")
+    assert abs(test.autocorrelation) < 0.015
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,12 @@ def test_panic_tells_where_the_unit_root_is(missing):
 
 @pytest.mark.parametrize(
     ("method", "factors", "options"),
-    [("panic", (1,), {"trend": True}), ("cips", (1,), {"constant": False}), ("llc", (), {})],
+    [
+        ("panic", (1,), {"trend": True}),
+        ("cips", (1,), {"constant": False}),
+        ("llc", (), {}),
+        ("fisher", (), {}),
+    ],
 )
 def test_the_bootstrap_is_centred_and_scaled(method, factors, options):
     panels = (series(seed, factor_roots=factors, shape=(12, 25)) for seed in range(25))

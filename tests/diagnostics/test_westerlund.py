@@ -7,6 +7,8 @@ import statsmodels.api as sm
 from scipy import special
 
 import panelformula as pfm
+from panelformula.diagnostics.error_correction import ErrorCorrections
+from panelformula.diagnostics.model_series import model_series
 from panelformula.errors import EstimationError, PanelError
 from panelformula.simulate.draws import autoregress, to_frame
 
@@ -94,6 +96,22 @@ def test_only_the_variables_matter(formula):
     data = levels(root=0.8)
     moved = (1e3 * data + 50).rename(index=lambda unit: -unit, level="entity")
     pd.testing.assert_frame_equal(run(moved, formula).table, run(data).table)
+
+
+def test_copies_of_the_units_add_no_evidence():
+    data = levels(root=0.9)
+    twice = pd.concat([data, data.rename(index=lambda unit: -unit, level="entity")])
+    one, two = (run(frame, replications=99).table["pvalue"] for frame in (data, twice))
+    pd.testing.assert_series_equal(one, two)
+
+
+def test_the_draws_keep_the_short_run_dynamics():
+    panel = pfm.panel("y ~ x + z", levels(serial=0.6, shape=(8, 200)))._panel
+    model = ErrorCorrections(model_series(panel, "test"), n_terms=1, lags=1, leads=0)
+    steps = np.diff(model.draw(np.random.default_rng(0).choice([-1.0, 1.0], (20, 200))))
+    assert np.sum(steps[..., 1:] * steps[..., :-1]) / np.sum(steps**2) == pytest.approx(
+        0.6, abs=0.1
+    )
 
 
 def test_all_four_statistics_hold_their_level_when_the_variables_drift():
