@@ -51,7 +51,7 @@ class CalibrationCheck:
         tests : bool
             Whether to measure the tests too, which takes several times as long.
         alpha : float
-            The level of the intervals and tests.
+            The tests' significance level; the intervals aim to cover with probability 1 − alpha.
         seed, n_jobs : int
             The same seed gives the same numbers for any number of workers.
 

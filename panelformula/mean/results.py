@@ -248,8 +248,9 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         Parameters
         ----------
         cov_type : {"jackknife", "clustered", "nonparametric"}, optional
-            The default has their statistic (25), and a p-value from a jackknife over groups of
-            units, which holds its size on real panels. The others are (25) and (24) as published.
+            How V is estimated. "clustered" and "nonparametric" are as published. The default has
+            the clustered statistic, with a p-value from a jackknife over groups of units, whose
+            size is more accurate on real panels.
         n_factors : int or "auto", optional
             After a two-way fit: the factors of the rival, which has no intercept or effects.
             The default is "auto", and with the jackknife the rival then keeps both effects and at
@@ -277,7 +278,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         """Return the two-way fit, or the corrected fit with factors if the test rejects it.
 
         This is the pretest estimator of Kapetanios, Serlenga and Shin (2023, section 4.5), with
-        `test_loadings_correlation` at level ``alpha``. Its standard errors ignore the choice.
+        `test_loadings_correlation` as the test. Its standard errors ignore the choice.
 
         Parameters
         ----------
@@ -285,7 +286,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
             The first two give the published test, which rejects too often on real panels, and
             warns if it rejects. "jackknife" gives the default of `test_loadings_correlation`.
         alpha : float
-            The level of the test.
+            The significance level of the test.
         n_factors : int or "auto", optional
             As in `test_loadings_correlation`.
         """
@@ -301,8 +302,7 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
         method : {"jackknife", "westerlund", "bai"}, optional
             Westerlund (2019) sets two-way fixed effects against pooled CCE. The default
             has its statistic, and a p-value from a jackknife over groups of units. Bai's
-            (2009) test, (16) in Kapetanios, Serlenga and Shin (2023), sets them against the
-            fit with factors; it is often undefined, and warns.
+            (2009) test sets them against the fit with factors; it is often undefined, and warns.
         n_factors : int or "auto", optional
             For Bai's test, as in `test_loadings_correlation`.
 

@@ -54,7 +54,7 @@ class Diagnosis(Stored):
     skipped : mapping
         The tests that the sample cannot support, each with its reason.
     alpha : float
-        The level at which the tests are read.
+        The significance level of each test.
     doubts : mapping
         The tests that cannot tell, each with its reason.
     notes : tuple of str

@@ -80,7 +80,7 @@ def _downdated_changes(estimate: InstrumentedEstimate, clusters: Clusters, x: Fl
 
 
 def _with_feedback(covariance: Covariance, estimate: InstrumentedEstimate) -> Covariance:
-    """Speak of Nickell's bias, which arises only if the response's past is an instrument."""
+    """Warn of Nickell's bias, which arises only if a lag of y is an instrument."""
     if not (estimate.equation.has_feedback and has_unit_coefficients(estimate)):
         return covariance
     if (warned := with_bias_notes(covariance, estimate)) is not covariance:

@@ -51,7 +51,7 @@ class InstrumentedEquation:
 
     @property
     def has_feedback(self) -> bool:
-        """Whether an instrument is built from the response's own past."""
+        """Whether an instrument is built from a lagged dependent variable."""
         return self.instruments.is_dynamic
 
     def by_unit(self) -> InstrumentedEquation:

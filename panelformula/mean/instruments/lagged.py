@@ -18,7 +18,7 @@ from panelformula.numerics.arrays import Floats, Integers
 def with_lagged_instruments(variables: Variables, lags: int | None) -> PanelData:
     """Return the panel, with lags of the exogenous regressors and instruments as instruments.
 
-    Regressors that are built from the response's past become endogenous. By default there is
+    Regressors that are built from lags of y become endogenous. By default there is
     one lag for each of them.
     """
     for term in (own for own in variables.terms if own.predetermined and own.role == "instrument"):

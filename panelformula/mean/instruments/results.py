@@ -173,7 +173,7 @@ class InstrumentedResults(LeastSquaresResults):
         Parameters
         ----------
         alpha : float
-            The level at which each test is read.
+            The significance level of each test.
         """
         found = super().diagnose(alpha)
         notes = [note.text for note in self._weakness() if note.category is not None]

@@ -239,7 +239,7 @@ def weakness_notes(
                 f"{text} Add regressors that move the response, or instruments.", InferenceWarning
             ),
         )
-    remedy = "A regression of the response on the instruments tests for no effect, however weak."
+    remedy = "A regression of the response on the instruments is still a valid test of no effect."
     return (Note(f"{text} {remedy}", InferenceWarning),)
 
 
