@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from panelformula.data.index import require_grid
 from panelformula.data.panel import PanelData
 from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.cce import averages_notes, cce_effects, check_cce_options
@@ -93,6 +94,7 @@ class PooledMeanGroup(PanelModel):
 
     def _build_panel(self) -> PanelData:
         panel, self._averages = self._averages.build_panel(self._design, self._frame)
+        require_grid(panel.mask.shape, panel.nobs, 1 + len(panel.x), "This model", extra_grids=32)
         return panel
 
     @property
