@@ -206,6 +206,31 @@ def time_series_tests(replications, n_jobs):
     return pd.DataFrame(rows)
 
 
+@study("Westerlund's four statistics, with a common factor", 200)
+def westerlund_statistics(replications, n_jobs):
+    """Rejections in percent at the 5% level: size, then power in brackets.
+
+    The designs are those of cointegration in the table above. On the shipped panels the regressors
+    drift, and y with them. The bootstrap has 19 draws. A size of 5% has a simulation error of 1.5
+    points, and power uses a fifth of the replications.
+    """
+
+    def rates(design, is_null, count):
+        def pvalues(rng):
+            fit = cointegration(design, rng, is_null)
+            return fit.test_cointegration(replications=19).table["pvalue"]
+
+        runs = parallel_map(pvalues, count, seed=0, n_jobs=n_jobs)
+        return 100 * (pd.DataFrame([one.value for one in runs]) <= 0.05).mean()
+
+    rows = []
+    for name in (*SHAPES, *TERMS):
+        size = rates(design_of(name), True, replications)
+        power = rates(design_of(name), False, replications // POWER_SHARE)
+        rows.append({"design": name} | {s: f"{size[s]:.1f} ({power[s]:.0f})" for s in size.index})
+    return pd.DataFrame(rows)
+
+
 @study("The time-series tests that assume independent units", 300)
 def first_generation_tests(replications, n_jobs):
     """Rejections in percent at the 5% level, and how often the test warns of dependence.
