@@ -86,7 +86,9 @@ if TYPE_CHECKING:
         ) -> HypothesisTest:
             """Test whether the errors are serially correlated."""
 
-        def test_unit_root(self, lags: int | str | None = None, **options: Any) -> HypothesisTest:
+        def test_unit_root(
+            self, method_or_lags: int | str | None = None, /, **options: Any
+        ) -> HypothesisTest:
             """Test the residuals, or one of the variables, for unit roots."""
 
     class AnyModel(PanelModel, Any):
