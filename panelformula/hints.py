@@ -20,6 +20,7 @@ from panelformula.nonstationary.results import NonstationaryResults
 from panelformula.portfolio.results import PortfolioResults
 from panelformula.quantile.results import QuantileResults
 from panelformula.quantile.several import MultiQuantileResults
+from panelformula.results.advice import Diagnosis
 from panelformula.results.model import PanelModel
 from panelformula.treatment.results import TreatmentResults
 
@@ -62,6 +63,9 @@ if TYPE_CHECKING:
 
         def predict(self, data: Any = None) -> Any:
             """Predict the response for new rows, with the estimated effects and factors."""
+
+        def diagnose(self, alpha: float = 0.05) -> Diagnosis:
+            """Run the tests that apply to this fit, and recommend what to fit next."""
 
         def forecast(self, h: int = 1) -> Any:
             """Forecast each unit's mean or quantiles in the h periods after its sample."""
