@@ -12,6 +12,7 @@ from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import FactorChoice
+from panelformula.formula.lags import TIME_OPERATORS
 from panelformula.inference.options import COV_TYPES, CovarianceOptions
 from panelformula.mean.base_model import MeanModel
 from panelformula.mean.instruments.covariance import instrumented_covariance
@@ -117,11 +118,17 @@ def _leaks(panel: PanelData) -> Iterator[Note]:
     """Warn of exogenous regressors that are functions of an endogenous one, such as its square."""
 
     def reads(term: Term) -> set[tuple[str, int]]:
-        return {(name, lag) for (base, lag), _ in term.polynomial.entries for name in base.columns}
+        # A base such as lag(d) * x does not say at which date it reads each column.
+        return {
+            (name, lag)
+            for (base, lag), _ in term.polynomial.entries
+            if not any(f"{operator}(" in base.name for operator in TIME_OPERATORS)
+            for name in base.columns
+        }
 
     for term in (own for own in panel.terms if own.role == "exogenous"):
         for other in (own for own in panel.terms if own.role == "endogenous"):
-            if other.name in term.name.split(":") or reads(term) == reads(other):
+            if other.name in term.name.split(":") or set() < reads(other) <= reads(term):
                 yield Note(
                     f"{term.name} is taken as exogenous, but is built from the endogenous "
                     f"{other.name}. Put it in the bracket, with an instrument of its own.",

@@ -26,6 +26,7 @@ from panelformula.storage.stored import Stored
 _RULE_OF_THUMB = 10
 #: The effective F tests, at the 5% level, that the bias exceeds this share of its worst case.
 _TOLERATED_BIAS = 0.1
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -211,7 +212,24 @@ def weakness_notes(
     """Warn if the instruments are too weak for the intervals to be trusted."""
     if stage is None:
         return ()
-    table, equation = stage._diagnostics, estimate.equation
+    table = stage._diagnostics
+    if copied := list(table.index[table["partial_rsquared"] > 1 - _ROUNDING]):
+        text = (
+            f"The instruments reproduce {', '.join(copied)} exactly, as if it were exogenous. An "
+            "instrument must not be built from the regressor that it stands in for."
+        )
+        return (
+            Note(text, InferenceWarning),
+            *_weak_notes(table.drop(copied), estimate, robust_mean),
+        )
+    return _weak_notes(table, estimate, robust_mean)
+
+
+def _weak_notes(
+    table: pd.DataFrame, estimate: InstrumentedEstimate, robust_mean: bool
+) -> tuple[Note, ...]:
+    if table.empty:
+        return ()
     if estimate.mean_group:
         return _unit_notes(table, estimate, robust_mean)
     findings = []
@@ -221,7 +239,7 @@ def weakness_notes(
                 f"the effective F for {name} is {row['effective_f']:.3g}, below "
                 f"{row['critical_value']:.3g}"
             )
-        elif len(table) > 1 and row["conditional_f"] < _RULE_OF_THUMB:
+        elif len(estimate.equation.endogenous_names) > 1 and row["conditional_f"] < _RULE_OF_THUMB:
             value = row["conditional_f"]
             findings.append(f"the conditional F for {name} is {value:.3g}, below {_RULE_OF_THUMB}")
     if not findings:
@@ -233,7 +251,7 @@ def weakness_notes(
     if estimate.shocks != "none":
         what = "averages" if estimate.shocks == "cce" else "factors"
         text += f" Only the part of an instrument that the {what} leave counts."
-    if equation.regressors.is_dynamic and estimate.shocks == "factors":
+    if estimate.panel.is_dynamic and estimate.shocks == "factors":
         return (
             Note(
                 f"{text} Add regressors that move the response, or instruments.", InferenceWarning

@@ -114,6 +114,9 @@ def test_a_unit_without_a_first_stage_leaves_the_mean_group(demand):
         ("y ~ [p + twin ~ pm + inc] | state", "conditional F for p"),
         ("y ~ [p ~ pm] + I(p**2) | state", "built from the endogenous p"),
         ("y ~ [p ~ pm] + p:inc | state", "built from the endogenous p"),
+        ("y ~ [p ~ pm] + I(p * inc) | state", "built from the endogenous p"),
+        ("diff(y) ~ lag(y) + diff(p) + [p ~ pm] | state", "built from the endogenous p"),
+        ("y ~ [p ~ diff(p) + lag(p)] | state", "reproduce p exactly"),
     ],
 )
 def test_weak_or_leaking_instruments_warn(demand, formula, message):
@@ -125,6 +128,7 @@ def test_weak_or_leaking_instruments_warn(demand, formula, message):
 def test_a_strong_instrument_is_quiet(demand):
     with warnings.catch_warnings(action="error"):
         fit("y ~ log(ndi / cpi) + lag(p) + [log(price / cpi) ~ pm] | state", demand)
+        fit("y ~ lag(p):inc + [p ~ pm] | state", demand)
 
 
 @pytest.mark.parametrize(
