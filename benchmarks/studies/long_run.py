@@ -110,9 +110,11 @@ def _long_run_intervals(design, rng):
     if shocks:
         group = pfm.panel(f"{ARDL} | {shocks} mean_group()", data).fit()
         found["CS-ARDL"] = _interval(group.long_run(), "x", 1)
-        averages = f"cce(lags=[0, 3], balance={bool(design.late_entry)})"
-        formula = f"y ~ x + lag(diff(x), [0, 1, 2]) | {averages} | mean_group()"
-        found["CS-DL"] = _interval(pfm.panel(formula, data).fit(), "x", 1)
+        found["CS-ARDL, corrected"] = _interval(group.bias_corrected().long_run(), "x", 1)
+        for lags in (3, 5):
+            averages = f"cce(lags=[0, {lags}], balance={bool(design.late_entry)})"
+            formula = f"y ~ x + lag(diff(x), {list(range(lags))}) | {averages} | mean_group()"
+            found[f"CS-DL, p = {lags}"] = _interval(pfm.panel(formula, data).fit(), "x", 1)
     return found
 
 
@@ -122,7 +124,7 @@ def long_run_coverage(replications, n_jobs):
     random walk, φ_i is uniform on (−0.6, −0.2), the impact effects on (0, 1), and the variances on
     (0.5, 1.5). Loadings are N(1, 0.25). The last three designs have the factor in the regressor
     too, and are fitted with `cce()`; in the last, half the units enter late, and `balance=True`.
-    The wild bootstrap has 199 draws. CS-DL has three lags.
+    The wild bootstrap has 199 draws. CS-DL has p differences of x, the current one among them.
     """
     rows = []
     for design in DESIGNS:
@@ -131,11 +133,16 @@ def long_run_coverage(replications, n_jobs):
     return pd.DataFrame(rows)
 
 
+def _is_doubted(results, effects):
+    is_mostly_bias = any("nearly all of the adjustment" in note.text for note in results._notes())
+    return is_mostly_bias or WEAK_ADJUSTMENT in effects._effects.notes
+
+
 def _slow_intervals(design, rng):
     results = pfm.panel(f"{ARDL} | cce() | {PMG}", design(rng)).fit(replications=DRAWS)
     default, corrected = results.long_run(), results.bias_corrected().long_run()
     return {
-        name: (*_interval(effects, "x", 1), WEAK_ADJUSTMENT in effects._effects.notes)
+        name: (*_interval(effects, "x", 1), _is_doubted(results, effects))
         for name, effects in (("PMG, default", default), ("PMG, corrected", corrected))
     }
 
@@ -144,7 +151,7 @@ def _slow_intervals(design, rng):
 def long_run_slow_adjustment(replications, n_jobs):
     """95% intervals for θ = 1, in the design of `long_run_coverage` with an integrated factor, but
     with φ_i uniform on (−0.25, −0.05). The last column is the share of fits that warn that the long
-    run may not exist.
+    run may not exist, or that the data say little about it.
     """
     rows = []
     for length in (30, 60):
@@ -197,6 +204,10 @@ def long_run_hausman(replications, n_jobs):
     return pd.DataFrame(rows)
 
 
+def _doubts_the_process(results):
+    return any("may be too few" in note.text for note in results._notes())
+
+
 def _static_intervals(n_factors, rng, n_units=40, n_periods=40):
     """Fit y = z + β_i·x + γ_i'f + e, where x has loadings that are correlated with γ_i."""
     factors = rng.normal(size=(n_factors, n_periods)).cumsum(axis=1) / 2
@@ -215,7 +226,7 @@ def _static_intervals(n_factors, rng, n_units=40, n_periods=40):
         "CCE, robust": _interval(fit("cce() | mean_group(robust=True)"), "x", 1),
         "CCE, partly pooled: mean slope": _interval(partly, "x", 1),
         "CCE, partly pooled: pooled slope": _interval(partly, "z", 1),
-        "augmented": _interval(augmented, "x", 1),
+        "augmented": (*_interval(augmented, "x", 1), _doubts_the_process(augmented)),
         "augmented, xtmg's errors": _interval(augmented.model.fit("nonparametric"), "x", 1),
     }
 
@@ -232,6 +243,7 @@ def _calibrated_mean_groups(name, rng):
         results = designs.fit(name, clauses, designs.process(name, clauses).draw(rng))
         truth = designs.real_fit(name, clauses).params[first]
         found[label] = _interval(results, first, truth)
+    found["augmented"] += (_doubts_the_process(results),)
     found["augmented, xtmg's errors"] = _interval(results.model.fit("nonparametric"), first, truth)
     return found
 
@@ -240,7 +252,9 @@ def _calibrated_mean_groups(name, rng):
 def mean_group_options(replications, n_jobs):
     """95% intervals. The first two designs have N = T = 40, integrated factors whose loadings are
     correlated with the regressor's, and slopes of 1 + 0.2·t(3). The others take each estimator's
-    own fit to a real panel as the truth, and measure the first slope.
+    own fit to a real panel as the truth, and measure the first slope. The last two columns give
+    the share of augmented fits that warn that one process may be too few, and the share whose
+    interval misses without that warning.
     """
     tasks = {"one factor": functools.partial(_static_intervals, 1)}
     tasks["two factors"] = functools.partial(_static_intervals, 2)
@@ -249,5 +263,10 @@ def mean_group_options(replications, n_jobs):
     }
     rows = []
     for name, task in tasks.items():
-        rows += _summarise(_replicate(task, replications, n_jobs), design=name)
+        runs = _replicate(task, replications, n_jobs)
+        draws = np.array([run.value["augmented"] for run in runs if run.value is not None])
+        covered, warned = draws[:, 1] > 0, draws[:, 3] > 0
+        alarms = {"warned": warned.mean(), "missed unwarned": np.mean(~covered & ~warned)}
+        for row in _summarise(runs, design=name):
+            rows.append(row | alarms if row["estimator"] == "augmented" else row)
     return pd.DataFrame(rows)

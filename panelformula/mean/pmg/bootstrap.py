@@ -30,6 +30,8 @@ from panelformula.numerics.arrays import (
 #: A draw's search ends within this share of a standard error, and then takes one more step.
 _TOLERANCE = 1e-2
 _MOST_STARTS = 3
+#: The errors are at most quadrupled. Below this, the linear expansion describes nothing.
+LEAST_RESPONSE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,8 @@ class LongRunErrors:
     bias: Floats  # (M,)
     #: The bias of the mean coefficients on the gap and the short-run terms, given θ.
     short_run_bias: Floats
+    #: How far θ̂ moves when θ moves by one; see `response_to_truth`.
+    response: float
 
     @property
     def mean_square(self) -> Floats:
@@ -52,8 +56,8 @@ def bootstrap_errors(
 ) -> LongRunErrors:
     """Return the moments of the studentised draws, in the units of the fit's own errors.
 
-    The bias is of order m/T, for m coefficients in a unit. The draws come from estimates that
-    are biased themselves, and so miss about that share of it, which is added back.
+    The draws show the bias b and the noise u that θ̂ would have if it were the truth. The bias
+    changes with θ, so that θ̂ follows θ only by a share λ. Hence θ̂ − θ = (b + u)/λ.
     """
     long_run, given = estimate.long_run, estimate.given_theta
     # The estimates adjust too fast, and noise makes them differ too much. Either would leave the
@@ -61,9 +65,28 @@ def bootstrap_errors(
     mean = given.params if obstacle(given) else correct_iteratively(given).params
     process = FittedProcess(estimate, mean + true_deviations(given))
     errors = np.sqrt(np.diag(invert_gram(long_run.profile().information.sum(axis=(2, 3)))))
+    short_run_bias = given.params - mean
+    response = response_to_truth(estimate, None if obstacle(given) else short_run_bias[0])
     draws = _studentised_draws(estimate, process, replications, seed) * errors
-    bias = draws.mean(axis=0) * estimate.panel.nobs / residual_freedom(estimate).sum()
-    return LongRunErrors(np.atleast_2d(np.cov(draws.T)), bias, given.params - mean)
+    draws /= max(response, LEAST_RESPONSE)
+    covariance = np.atleast_2d(np.cov(draws.T))
+    return LongRunErrors(covariance, draws.mean(axis=0), short_run_bias, response)
+
+
+def response_to_truth(estimate: PooledMeanGroupEstimate, bias: float | None) -> float:
+    """Return λ = ∂θ̂/∂θ, given the bias of the mean adjustment coefficient, if that is known.
+
+    A change in θ moves a unit's coefficient on x by its true φ_i, but the fit divides that by
+    φ̂_i. So λ is the mean of φ_i/φ̂_i, with the units' shares of the information as weights.
+    """
+    share = 1 - residual_freedom(estimate).sum() / estimate.panel.nobs
+    if bias is None:
+        return float(1 - share)  # the bias is of order m/T, for m coefficients in a unit
+    profile = estimate.long_run.profile()
+    information = profile.information[:, :, 0]
+    weights = np.tensordot(invert_gram(information.sum(axis=-1)), information) / len(information)
+    # The correction misses about a share m/T of the bias, as in a mean group.
+    return float(min(1 - bias * (1 + share) * np.sum(weights / profile.adjustment[0]), 1))
 
 
 def _studentised_draws(

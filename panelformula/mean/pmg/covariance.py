@@ -11,13 +11,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelformula.errors import InferenceWarning
 from panelformula.estimators.effects import Effects
+from panelformula.estimators.estimate import Note
 from panelformula.estimators.least_squares import fit_mean_group
 from panelformula.estimators.screening import centre
 from panelformula.inference.covariance import Covariance, mean_group_covariance
 from panelformula.inference.iterated import correct_iteratively, with_remainder
 from panelformula.inference.options import CovarianceOptions
-from panelformula.mean.pmg.bootstrap import LongRunErrors, bootstrap_errors, residual_freedom
+from panelformula.mean.pmg.bootstrap import (
+    LEAST_RESPONSE,
+    LongRunErrors,
+    bootstrap_errors,
+    residual_freedom,
+)
 from panelformula.mean.pmg.estimator import PooledMeanGroupEstimate, in_own_terms
 from panelformula.numerics.arrays import (
     Floats,
@@ -29,6 +36,11 @@ from panelformula.numerics.arrays import (
 from panelformula.numerics.unit_regressions import mix_units
 
 DEFAULT_DRAWS = 499
+_MOSTLY_BIAS = Note(
+    "Bias can account for nearly all of the adjustment, so the data say little about the long run "
+    "and its intervals can cover too rarely. Use a longer panel, or fewer terms and averages.",
+    InferenceWarning,
+)
 
 
 def information_covariance(
@@ -49,7 +61,7 @@ def wild_covariance(estimate: PooledMeanGroupEstimate, options: CovarianceOption
     """Return mean squared errors, which allow for bias and for dependence between the units."""
     errors = _errors(estimate, options)
     short_run = _between_units(estimate) + np.outer(errors.short_run_bias, errors.short_run_bias)
-    return _joined(estimate, options, errors.mean_square, _wild_label(options), short_run)
+    return _from_draws(estimate, options, errors, short_run)
 
 
 def bias_corrected(
@@ -64,9 +76,7 @@ def bias_corrected(
     after = correct_iteratively(replace(given, notes=estimate.notes))
     before, corrected = (in_own_terms(fit, estimate.panel, long_run) for fit in (given, after))
     # In short panels the bias of θ is known only roughly, so its errors stay as wide as they were.
-    covariance = _joined(
-        corrected, options, errors.mean_square, _wild_label(options), _between_units(before)
-    )
+    covariance = _from_draws(corrected, options, errors, _between_units(before))
     return corrected, with_remainder(covariance, corrected, before)
 
 
@@ -74,8 +84,17 @@ def _errors(estimate: PooledMeanGroupEstimate, options: CovarianceOptions) -> Lo
     return bootstrap_errors(estimate, options.replications or DEFAULT_DRAWS, options.seed)
 
 
-def _wild_label(options: CovarianceOptions) -> str:
-    return f"wild bootstrap by period, {options.replications or DEFAULT_DRAWS} draws"
+def _from_draws(
+    estimate: PooledMeanGroupEstimate,
+    options: CovarianceOptions,
+    errors: LongRunErrors,
+    short_run: Floats,
+) -> Covariance:
+    label = f"wild bootstrap by period, {options.replications or DEFAULT_DRAWS} draws"
+    covariance = _joined(estimate, options, errors.mean_square, label, short_run)
+    if errors.response < LEAST_RESPONSE:
+        return replace(covariance, notes=(*covariance.notes, _MOSTLY_BIAS))
+    return covariance
 
 
 def _joined(
