@@ -101,6 +101,8 @@ def _evaluate(text: str, design: Design, frame: pd.DataFrame | None) -> tuple[Te
         variables = Design(terms, *keys, columns, borrowed, time_first=design.time_first).build()
     except (DataError, FormulaError) as error:
         reason = str(error).splitlines()[0].replace("The response ", "")
+        if "one response" in reason:
+            reason = "List the variables one by one, and write a sum or product as I(x * z)."
         raise PanelError(
             f"Each of the averages must be one numeric variable, and {text!r} is not. {reason}"
         ) from None

@@ -6,16 +6,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from panelformula.data.panel import INTERCEPT, PanelData
-from panelformula.errors import PanelError
+from panelformula.errors import EstimationError, InferenceWarning, PanelError
+from panelformula.estimators.averages import Lags
+from panelformula.estimators.cce import fit_cce
 from panelformula.estimators.effects import Effects
-from panelformula.estimators.estimate import Estimate
+from panelformula.estimators.estimate import Estimate, Note
 from panelformula.formula.averaged import check_names
 from panelformula.formula.term_names import TermNames
+from panelformula.inference.covariance import mean_group_covariance
+from panelformula.inference.options import CovarianceOptions
 from panelformula.mean.augmented import process_influence
-from panelformula.mean.partly_pooled import PartlyPooledEstimate
+from panelformula.mean.partly_pooled import PartlyPooledEstimate, fit_partly_pooled
 from panelformula.mean.robust_mean import robust_mean
+
+#: The level at which the augmented mean group is compared with CCE, for all slopes together.
+_LEVEL = 0.05
 
 
 def require_mean_group(option: str, mean_group: bool) -> None:
@@ -47,15 +55,20 @@ def pooled_terms(pool: Any, panel: PanelData, mean_group: bool) -> tuple[str, ..
     for name in check_names("pool", pool):
         if name == INTERCEPT:
             raise PanelError("pool= takes slopes; each unit of a mean group has its own intercept.")
-        stems = {own: TermNames([own.rpartition("[")[0] or own]) for own in slopes.names}
-        columns = [own for own, stem in stems.items() if own.endswith("]") and stem.get(name)]
-        found += columns or [spellings.find(name, "Each name in pool")]
+        found += pooled_columns(name, spellings)
     if set(found) == set(slopes.names):
         raise PanelError(
             "pool= lists every regressor, which leaves no slopes to average. Remove mean_group(), "
             "and use fe(entity) or cce()."
         )
     return tuple(dict.fromkeys(found))
+
+
+def pooled_columns(name: str, spellings: TermNames) -> list[str]:
+    """Return the column that a name in ``pool`` spells, or all those of a category."""
+    stems = {own: TermNames([own.rpartition("[")[0] or own]) for own in spellings.names}
+    columns = [own for own, stem in stems.items() if own.endswith("]") and stem.get(name)]
+    return columns or [spellings.find(name, "Each name in pool")]
 
 
 def check_augmented(augmented: Any, mean_group: bool) -> bool | str:
@@ -81,6 +94,48 @@ def augmented_effects(effects: Effects, panel: PanelData) -> Effects:
             "dependent variable makes inconsistent. Use | cce() | mean_group()."
         )
     return replace(effects, entity=True)
+
+
+def with_averages(
+    panel: PanelData,
+    effects: Effects,
+    lags: Lags | None,
+    mean_group: bool,
+    balance: bool = False,
+    *,
+    pool: tuple[str, ...],
+) -> Estimate:
+    """Fit like `fit_cce`, but with any pooled slopes, and with pseudo-values as unit slopes."""
+    if not pool:
+        return fit_cce(panel, effects, lags, mean_group, balance)
+    return with_pseudo_values(fit_partly_pooled(panel, effects, pool, (lags, balance)), False)
+
+
+def augmented_notes(estimate: Estimate, pool: tuple[str, ...]) -> tuple[Note, ...]:
+    """Warn if the CCE mean group, which allows for several factors, has other slopes.
+
+    The variance of the difference is that of the units' own differences.
+    """
+    panel, effects = replace(estimate.panel, common=None), Effects.of(estimate.components)
+    try:
+        rival = with_averages(panel, replace(effects, time=False), 0, True, True, pool=pool)
+    except EstimationError:  # the units are too short for the averages
+        return ()
+    if rival.names != estimate.names or not rival.names:
+        return ()
+    own = with_pseudo_values(estimate, robust=False, augmented=True).slopes
+    gaps = rival.slopes - own[panel.entities.get_indexer(rival.panel.entities)]
+    spread = mean_group_covariance(gaps, CovarianceOptions("nonparametric"), rival.panel)
+    sizes = np.abs(rival.panel.unit_mean(gaps)) / np.maximum(spread.errors, 1e-300)
+    place = int(sizes.argmax())
+    if 2 * len(sizes) * special.stdtr(len(gaps) - 1, -sizes[place]) > _LEVEL:
+        return ()
+    text = (
+        "One common process may be too few, which would bias these slopes. With cce(balance=True) "
+        f"in place of augmented=, the mean slope of {rival.names[place]} is "
+        f"{rival.params[place]:.4g}; the difference is {sizes[place]:.1f} times its standard error."
+    )
+    return (Note(text, InferenceWarning),)
 
 
 def with_pseudo_values(estimate: Estimate, robust: bool, augmented: bool = False) -> Estimate:

@@ -9,7 +9,6 @@ from typing import Any
 
 from panelformula.data.panel import PanelData
 from panelformula.estimators.cce import (
-    averages_notes,
     cce_effects,
     check_lags,
     composition_notes,
@@ -21,7 +20,12 @@ from panelformula.estimators.least_squares import fit_mean_group, fit_pooled
 from panelformula.formula.averaged import AverageChoice
 from panelformula.mean.augmented import fit_augmented
 from panelformula.mean.base_model import MeanModel
-from panelformula.mean.mean_groups import augmented_effects, check_augmented
+from panelformula.mean.mean_groups import (
+    augmented_effects,
+    augmented_notes,
+    check_augmented,
+    with_averages,
+)
 from panelformula.mean.partly_pooled import fit_partly_pooled
 from panelformula.mean.robust_mean import with_plain_mean
 from panelformula.mean.sparse_results import for_layout
@@ -101,6 +105,9 @@ class LeastSquares(MeanModel):
                 mean_group=estimator,
                 is_imposed=self._augmented == "imposed",
             )
+            estimate = estimator(self._panel)
+            notes = estimate.notes + augmented_notes(estimate, self._pool)
+            return replace(estimate, notes=notes), estimator, None
         return estimator(self._panel), estimator, None
 
     @property
@@ -206,9 +213,8 @@ class CommonCorrelatedEffects(MeanModel):
         # Here and not in the estimator, so that a bootstrap does not repeat the comparison.
         estimate = results._estimate
         model, notes = (self._panel, self._effects, self._lags), estimate.notes
-        if self._pool:
-            notes += averages_notes(*model, self._balance, mean_group=True)
-        elif not self._balance:
-            notes += composition_notes(with_plain_mean(estimate), *model, self._fit)
+        if not self._balance:
+            fit = functools.partial(with_averages, pool=self._pool) if self._pool else self._fit
+            notes += composition_notes(with_plain_mean(estimate), *model, fit)
         results = replace(results, _estimate=replace(estimate, notes=notes))
         return super()._deliver(results)

@@ -78,6 +78,8 @@ def marginal_effects(
         raise EstimationError(f"There is no marginal effect to report. {reasons}")
     effects, gradients = map(np.array, zip(*averages.values(), strict=True))
     params, covariance = _combine(estimate, covariance, effects, gradients)
+    if estimate.mean_group and not _are_alike(gradients):
+        notes += (Note("Plain means of the units' own effects."),)
     where = "Average marginal effects" if at == "overall" else f"Marginal effects at the {at}"
     title = ", ".join([where, _METHODS[method], *(f"{k} = {v}" for k, v in (atexog or {}).items())])
     return MarginalEffects(title, tuple(averages), params, covariance, notes, method)
@@ -130,8 +132,15 @@ def _combine(
     """Return the effects and their covariance. A mean group's come by unit, as (M, N)."""
     if not estimate.mean_group:
         return effects, covariance.combined(gradients)
+    if _are_alike(gradients):
+        # From the coefficients, which may be robust means, as their covariance then assumes.
+        gradient = gradients.mean(axis=1)
+        return gradient @ estimate.params, covariance.combined(gradient)
     params = estimate.panel.unit_mean(effects.T)
-    if np.allclose(gradients, gradients[:, :1], rtol=1e-6, atol=0):
-        return params, covariance.combined(gradients.mean(axis=1))
     options = replace(covariance.options, cov_type="nonparametric", replications=None)
     return params, mean_group_covariance(effects.T, options, estimate.panel)
+
+
+def _are_alike(gradients: Floats) -> bool:
+    """Whether the (M, N, K) effects are the same sums of each unit's slopes."""
+    return np.allclose(gradients, gradients[:, :1], rtol=1e-6, atol=0)

@@ -76,7 +76,9 @@ class NextSteps:
     def _against_shocks(self) -> list[Step]:
         """Return the ways to remove more common shocks, if they matter and there is room."""
         evidence, now, estimate = self._evidence, self._now, self._estimate
-        if estimate.shocks != "none" or "factors" in now.shocks:
+        # An augmented mean group's one process stands in for fewer shocks than averages do.
+        is_augmented = getattr(self._model, "_augmented", False)
+        if (estimate.shocks != "none" and not is_augmented) or "factors" in now.shocks:
             if evidence[DEPENDENCE] != FOUND or not evidence.leading_component[1]:
                 return []
             return self._more_factors()

@@ -100,6 +100,7 @@ def test_an_average_that_others_span_is_left_out(cigar):
     ("options", "message"),
     [
         ("averages=[prise]", "'prise' is not.*price"),
+        ('averages=["y + p"]', r"one by one.*I\(x \* z\)"),
         ("averages=[]", "at least one name"),
         ("averages=[y, y]", "twice"),
         ('averages=["C(state)"]', "one numeric variable"),

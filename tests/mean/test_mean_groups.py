@@ -152,3 +152,47 @@ def test_refusals(cigar, formula, message):
 def test_a_break_in_the_common_process_is_refused(cigar):
     with pytest.raises(pfm.EstimationError, match="both in 81 and just before"):
         fit(f"{DEMAND} | mean_group(augmented=True)", cigar.query("year != 80"))
+
+
+def fit_production(clauses):
+    terms = "log(rgdpna / emp) ~ log(rnna / emp) + log(hc)"
+    return pfm.panel(f"{terms} | {clauses}", pfm.datasets.load("pwt"), "isocode", "year").fit()
+
+
+def test_the_diagnosis_of_an_augmented_fit_offers_averages():
+    suggestions = fit_production("mean_group(augmented=True)").diagnose().suggestions
+    assert next(iter(suggestions)).endswith("| cce() | mean_group()")
+
+
+def test_the_warning_of_jumping_averages_quotes_the_partly_pooled_fit():
+    plain, balanced = (
+        fit_production(f'cce(balance={own}) | mean_group(pool=["log(hc)"])')
+        for own in (False, True)
+    )
+    text = " ".join(note.text for note in plain._notes())
+    moves = zip(plain.params, balanced.params, strict=True)
+    assert any(f"from {before:.4g} to {after:.4g}" in text for before, after in moves)
+
+
+@pytest.mark.parametrize("options", ["", ", pool=[z]", ", robust=True"])
+def test_one_common_process_for_two_factors_is_doubted(options):
+    rng = np.random.default_rng(0)
+    factors, loadings = rng.normal(size=(2, 30)).cumsum(axis=1), rng.normal(1, 1, (60, 2))
+    index = pd.MultiIndex.from_product([range(60), range(30)], names=["state", "year"])
+    for count in (1, 2):
+        x, z, errors = rng.normal(size=(3, 60, 30))
+        x += loadings[:, :1] * factors[0]  # so the part of this factor that μ misses biases x
+        y = x + z + loadings[:, :count] @ factors[:count] + errors
+        data = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "z": z.ravel()}, index).reset_index()
+        results = fit(f"y ~ x + z | mean_group(augmented=True{options})", data)
+        assert ("may be too few" in str(results.summary())) == (count == 2)
+
+
+def test_marginal_effects_keep_the_robust_mean(cigar):
+    data = columns(cigar)
+    results = fit("y ~ price + ndi | mean_group(robust=True)", data)
+    effects = results.get_margeff()
+    assert_allclose(effects.params, results.params[1:])
+    assert_allclose(effects.bse, results.bse[1:], rtol=1e-6)
+    curved = fit("y ~ price + I(price**2) | mean_group(robust=True)", data)
+    assert "Plain means" in str(curved.get_margeff().summary())

@@ -8,13 +8,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import panelformula as pfm
 from panelformula.calibration.feedback import Feedback
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.least_squares import fit_mean_group
 from panelformula.inference.long_run import WEAK_ADJUSTMENT
-from panelformula.mean.pmg.bootstrap import FittedProcess, residual_freedom
+from panelformula.mean.pmg.bootstrap import (
+    FittedProcess,
+    bootstrap_errors,
+    residual_freedom,
+)
 from panelformula.mean.pmg.covariance import _following
 from panelformula.mean.pmg.estimator import fit_pooled_mean_group
 
@@ -166,6 +171,46 @@ def test_the_correction_slows_the_adjustment_to_its_true_speed():
     assert results.long_run().conf_int().loc["adjustment", 1] > -0.4
     before, after = (own.long_run().params for own in (results, results.bias_corrected()))
     assert abs(after["adjustment"] + 0.4) < abs(before["adjustment"] + 0.4) / 2
+
+
+def test_the_errors_allow_for_an_estimate_that_follows_the_truth_only_in_part(monkeypatch):
+    formula = "y ~ lag(y) + x + lag(x) | cce() | pooled_mean_group()"
+    rng, panels = np.random.default_rng(0), {}
+    x, errors = rng.normal(size=(2, 200, 60))
+    index = pd.MultiIndex.from_product([range(200), range(30)], names=["i", "t"])
+    for theta in (0.5, 1.5):  # the same shocks and impact effect, with two long runs
+        level = x.cumsum(axis=1)
+        y = signal.lfilter([1], [1, -0.8], 0.2 * theta * (level - x) + 0.5 * x + errors)
+        data = pd.DataFrame({"y": y[:, 30:].ravel(), "x": level[:, 30:].ravel()}, index)
+        panels[theta] = pfm.panel(formula, data).fit("xtpmg")._estimate
+    moved = panels[1.5].long_run.theta[0] - panels[0.5].long_run.theta[0]
+    found = bootstrap_errors(panels[1.5], 19, 0)
+    assert moved < 0.75
+    assert found.response == pytest.approx(moved, abs=0.15)
+    monkeypatch.setattr("panelformula.mean.pmg.bootstrap.response_to_truth", lambda *_: 1.0)
+    plain = bootstrap_errors(panels[1.5], 19, 0)
+    assert_allclose(found.mean_square * found.response**2, plain.mean_square)
+
+
+def test_an_adjustment_that_is_mostly_bias_warns():
+    with pytest.warns(pfm.InferenceWarning, match="nearly all of the adjustment"):
+        fit("ls ~ lag(ls) + ld + lag(ld)", pfm.datasets.load("parity"), cov_type=None)
+
+
+def test_the_criteria_count_the_variances():
+    results = fit("y ~ lag(y) + x", draw())
+    count = 1 + 10 * 2 + 9  # θ; an intercept and a speed for each unit; the further variances
+    assert_allclose(results.aic, -2 * results.llf + 2 * count)
+    assert_allclose(results.bic, -2 * results.llf + np.log(results.nobs) * count)
+
+
+def test_pool_takes_a_category_and_explains_a_lost_term():
+    data = draw()
+    data = data.assign(g=pd.qcut(data["z"], 3, ["a", "b", "c"]), oil=np.sin(np.arange(400) % 40))
+    listed = fit("y ~ lag(y) + x + g", data, "pooled_mean_group(pool=[x, g])")
+    assert_allclose(listed.params, fit("y ~ lag(y) + x + g", data).params)
+    with pytest.raises(pfm.EstimationError, match=r"Common to all units.*oil"):
+        fit("y ~ lag(y) + oil", data, "cce() | pooled_mean_group()")
 
 
 def test_the_highest_of_two_maxima_is_found():

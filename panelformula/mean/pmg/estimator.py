@@ -9,7 +9,13 @@ import numpy as np
 
 from panelformula.data.own_lags import own_lags
 from panelformula.data.panel import INTERCEPT, PanelData
-from panelformula.errors import ConvergenceWarning, EstimationError, InferenceWarning, list_some
+from panelformula.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    InferenceWarning,
+    PanelError,
+    list_some,
+)
 from panelformula.estimators.averages import Lags
 from panelformula.estimators.cce import attach_averages
 from panelformula.estimators.effects import Effects
@@ -73,7 +79,11 @@ def fit_pooled_mean_group(
         free = fit_mean_group(panel, effects)  # it settles which units and terms can be used
     except EstimationError as error:
         raise EstimationError(str(error).replace("mean_group()", "pooled_mean_group()")) from None
-    panel, form = free.panel, ErrorCorrectionForm.of(free.panel, pool)
+    try:
+        panel, form = free.panel, ErrorCorrectionForm.of(free.panel, pool)
+    except PanelError as error:  # the formula was checked, so a term has been lost since
+        causes = " ".join(note.text for note in notes + free.notes)
+        raise EstimationError(f"{error} {causes}".rstrip()) from None
     net = net_variables(panel, effects, form)
     levels = regress_units(net[: form.n_levels], net[form.n_levels :]).resid
     grams = np.ascontiguousarray(unit_cross_products(levels, levels).T)

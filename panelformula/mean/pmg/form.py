@@ -13,6 +13,7 @@ from panelformula.data.panel import PanelData, Term
 from panelformula.errors import EstimationError
 from panelformula.formula.term_names import TermNames
 from panelformula.inference.steady_state import SteadyState, steady_state
+from panelformula.mean.mean_groups import pooled_columns
 from panelformula.numerics.arrays import Floats
 
 
@@ -82,7 +83,8 @@ def _pooled_places(state: SteadyState, pool: Sequence[str] | None) -> list[int]:
         wanted = ~np.array(state.is_differenced, dtype=bool)
     else:
         names = TermNames(state.variables)
-        wanted = np.isin(state.variables, [names.find(name, "Each name in pool") for name in pool])
+        listed = [column for name in pool for column in pooled_columns(name, names)]
+        wanted = np.isin(state.variables, listed)
     places = np.flatnonzero(wanted & ~state.is_imposed)
     if len(places) == 0:
         raise EstimationError(

@@ -54,6 +54,16 @@ class PooledMeanGroupResults(LeastSquaresResults):
         jacobian = np.log(panel.cell_weights[panel.mask], dtype=float).sum() / 2
         return float(self._estimate.long_run.profile().log_likelihood[0] + jacobian)
 
+    @property
+    def aic(self) -> float:
+        """−2·``llf`` + 2k, where k also counts N − 1 variances; other fits have only one."""
+        return super().aic + 2 * (self.n_entities - 1)
+
+    @property
+    def bic(self) -> float:
+        """−2·``llf`` + k·log(n), with k as in ``aic``."""
+        return super().bic + float(np.log(self.nobs)) * (self.n_entities - 1)
+
     def long_run(self, method: str | None = None) -> LongRunResults:
         """Return the long-run effects θ, and the mean adjustment coefficient.
 
