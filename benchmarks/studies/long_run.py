@@ -114,7 +114,7 @@ def _long_run_intervals(design, rng):
         for lags in (3, 5):
             averages = f"cce(lags=[0, {lags}], balance={bool(design.late_entry)})"
             formula = f"y ~ x + lag(diff(x), {list(range(lags))}) | {averages} | mean_group()"
-            found[f"CS-DL, p = {lags}"] = _interval(pfm.panel(formula, data).fit(), "x", 1)
+            found[f"CS-DL, q = {lags}"] = _interval(pfm.panel(formula, data).fit(), "x", 1)
     return found
 
 
@@ -124,7 +124,7 @@ def long_run_coverage(replications, n_jobs):
     random walk, φ_i is uniform on (−0.6, −0.2), the impact effects on (0, 1), and the variances on
     (0.5, 1.5). Loadings are N(1, 0.25). The last three designs have the factor in the regressor
     too, and are fitted with `cce()`; in the last, half the units enter late, and `balance=True`.
-    The wild bootstrap has 199 draws. CS-DL has p differences of x, the current one among them.
+    The wild bootstrap has 199 draws. CS-DL has q differences of x, the current one among them.
     """
     rows = []
     for design in DESIGNS:
