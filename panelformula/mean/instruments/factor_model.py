@@ -117,6 +117,7 @@ class DefactoredInstruments(InstrumentedModel):
     """
 
     _results_class = DefactoredResults
+    _extra_grids = 20
 
     def __init__(
         self,
@@ -158,7 +159,7 @@ class DefactoredInstruments(InstrumentedModel):
         )
 
     def _build_panel(self) -> PanelData:
-        return with_lagged_instruments(self._design.build(), self._lags)
+        return with_lagged_instruments(self._design.build(self._extra_grids), self._lags)
 
     @property
     def title(self) -> str:
