@@ -52,6 +52,12 @@ _ALL = ("subset", "weights", "groups")
 _BESIDE = ("fe", "mean_group", "horizons")
 _ONE_PROXY = "factors() and cce() are rival ways to remove the same shocks"
 _FOR_THE_MEAN = "they serve a mean regression with effects, and either averages or factors"
+#: The models that have each option of mean_group().
+_MEAN_GROUP_OPTIONS = {
+    "pool": "least squares, with effects or cce()",
+    "robust": "mean regressions, with effects, cce(), factors() or instruments",
+    "augmented": "least squares without cce() or factors(), whose place its common process takes",
+}
 
 #: The first route whose clauses are all present is taken. Instruments count as a clause.
 ROUTES = (
@@ -128,6 +134,11 @@ def build_model(
     horizons = specification.clauses.get("horizons")
     for clause in (own for own in specification.clauses.values() if own is not horizons):
         for option in clause.arguments.keys() - accepted.keys():
+            if clause.name == "mean_group" and option in _MEAN_GROUP_OPTIONS:
+                raise clause.span.error(
+                    f"mean_group({option}=) is for {_MEAN_GROUP_OPTIONS[option]}. Remove "
+                    f"{option}=, or fit such a model."
+                )
             raise clause.span.error(
                 f"{option}= does not apply to this model ({route.model.__name__}); remove it, or "
                 "add the clause that it goes with."
