@@ -187,9 +187,24 @@ def test_the_errors_allow_for_an_estimate_that_follows_the_truth_only_in_part(mo
     found = bootstrap_errors(panels[1.5], 19, 0)
     assert moved < 0.75
     assert found.response == pytest.approx(moved, abs=0.15)
+    corrected = pfm.panel(formula, data).fit(replications=19).bias_corrected().long_run()
+    assert abs(corrected.params["x"] - 1.5) < abs(panels[1.5].long_run.theta[0] - 1.5) / 2
     monkeypatch.setattr("panelformula.mean.pmg.bootstrap.response_to_truth", lambda *_: 1.0)
     plain = bootstrap_errors(panels[1.5], 19, 0)
     assert_allclose(found.mean_square * found.response**2, plain.mean_square)
+
+
+def test_a_shock_to_all_units_counts_in_the_short_run_errors():
+    rng = np.random.default_rng(0)
+    oil, shock = rng.normal(size=(2, 80))
+    x, errors = rng.normal(size=(2, 30, 80))
+    y = signal.lfilter([1], [1, -0.5], x + oil + shock + 0.3 * errors)
+    index = pd.MultiIndex.from_product([range(30), range(80)], names=["i", "t"])
+    data = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "oil": np.tile(oil, 30)}, index)
+    model = pfm.panel("y ~ lag(y) + x + oil | pooled_mean_group(pool=[x])", data)
+    # The units' slopes on oil share one error, that of regressing the shock on it.
+    assert model.fit(replications=19).bse["oil"] == pytest.approx(80**-0.5, rel=0.4)
+    assert model.fit("xtpmg").bse["oil"] < 0.02
 
 
 def test_an_adjustment_that_is_mostly_bias_warns():
