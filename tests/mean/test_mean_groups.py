@@ -141,6 +141,7 @@ def test_plug_in_is_the_ratio_of_means(cigar):
         (f"{DEMAND} + cpi | mean_group(augmented=True)", "changes in cpi are the same"),
         (f"{DYNAMIC} | mean_group(augmented=True)", "lagged dependent variable"),
         (f"{DEMAND} | fe(time) | mean_group(augmented=True)", "takes the place of time"),
+        (f"{DEMAND} | cce() | mean_group(augmented=True)", "least squares without cce"),
         (f"{DEMAND} | mean_group(augmented=yes)", "must be True, False or"),
     ],
 )
