@@ -19,6 +19,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.estimators.factor_count import choose_factors
 from panelformula.estimators.least_squares import within
+from panelformula.inference.common_path import has_common_path
 from panelformula.results.advice import (
     ADDITIVE,
     CANNOT_TELL,
@@ -69,9 +70,23 @@ class NextSteps:
         for remedy in remedies:
             if steps := remedy():
                 return steps
-        if self._evidence[SLOPES] == FOUND and not self._now.mean_group and self._fits_by_unit:
-            return [(replace(self._now, mean_group=True), "the slopes differ across units")]
-        return []
+        now, reason = self._now, "the slopes differ across units"
+        is_next = self._evidence[SLOPES] == FOUND and not now.mean_group and self._fits_by_unit
+        if (is_next or now.mean_group) and has_common_path(self._estimate):
+            cause = "time effects bias a dynamic model with unequal slopes"
+            if averages := self._with_averages(self._n_slopes * is_next):
+                return [(replace(averages, mean_group=True), cause)]
+        return [(replace(now, mean_group=True), reason)] if is_next else []
+
+    def _with_averages(self, n_others: int = 0) -> Recipe | None:
+        """Return this model with ``cce()``, if a unit has room for it and ``n_others`` slopes."""
+        now = self._now
+        n_averages = (self._n_slopes + 1) * (default_lags(self._estimate.panel) + 1)
+        if not (self._has_room(n_averages + n_others) and self._averages_keep_slopes()):
+            return None
+        keeps_effects = now.effects.trend or now.effects.groups
+        effects = replace(now.effects, time=False) if keeps_effects else Effects()
+        return replace(now, effects=effects, shocks="cce()")
 
     def _against_shocks(self) -> list[Step]:
         """Return the ways to remove more common shocks, if they matter and there is room."""
@@ -85,11 +100,7 @@ class NextSteps:
         if not (reason := self._why_shocks_matter()):
             return []
         steps = []
-        n_averages = (self._n_slopes + 1) * (default_lags(estimate.panel) + 1)
-        if self._has_room(n_averages) and self._averages_keep_slopes():
-            keeps_effects = now.effects.trend or now.effects.groups
-            effects = replace(now.effects, time=False) if keeps_effects else Effects()
-            averages = replace(now, effects=effects, shocks="cce()")
+        if averages := self._with_averages():
             steps.append((averages, f"{reason}; cross-section averages absorb common shocks"))
         if self._has_room(2):
             absorb = "estimated factors absorb common shocks"

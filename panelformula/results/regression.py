@@ -16,6 +16,7 @@ from panelformula.estimators.factor_count import FactorChoice
 from panelformula.estimators.factor_strength import FactorStrength
 from panelformula.estimators.group_classes import GroupClasses
 from panelformula.inference.clusters import Clusters
+from panelformula.inference.common_path import common_path_notes
 from panelformula.inference.covariance import (
     Covariance,
     CovarianceOptions,
@@ -276,13 +277,14 @@ class RegressionResults(PanelResults):
         estimate = self._estimate
         is_biased = estimate.panel.is_dynamic and has_unit_coefficients(estimate)
         is_said = any("bias_corrected()" in note.text for note in self._covariance.notes)
+        notes = (*super()._notes(), *common_path_notes(estimate, self.correction is not None))
         if self.correction is not None or is_said or not is_biased:
-            return super()._notes()
+            return notes
         text = (
             "A lagged dependent variable is a regressor, so the estimates have a bias of order "
             "1/T that these intervals ignore; see bias_corrected()."
         )
-        return (*super()._notes(), Note(text))
+        return (*notes, Note(text))
 
     def _facts(self) -> dict[str, Any]:
         selection = self.model._design.selection
