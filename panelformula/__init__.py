@@ -39,7 +39,7 @@ from panelformula.storage.stored import _restore  # noqa: F401  (pickles name it
 
 old_paths.install()
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CommonCorrelatedEffects",

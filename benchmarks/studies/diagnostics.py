@@ -332,7 +332,7 @@ PRINTED_CIPS = (
 
 @study("CIPS critical values beside Pesaran's (2007)", 2500)
 def cips_critical_values(replications, n_jobs):
-    """Printed / ours, with no lags; T counts the levels, so each regression has T − 1 observations.
+    """Published / ours, with no lags. T counts the levels, so each regression has T − 1 rows.
 
     Ours are interpolated in the table that `benchmarks/cips_table.py` simulates, with 2,500
     replications for the largest N and up to 50,000 for the others.

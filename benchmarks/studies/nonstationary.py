@@ -96,8 +96,7 @@ def trapani_tables(replications, n_jobs):
 
     The last columns try another reading, with var(ε) = 0.5, which the text mentions, and no
     common factors. It comes nearer to Table 3, and no nearer to Tables 5 and 7. Only Table 8
-    gives separate figures for that variance. Table 6 is not compared, because our copy is
-    illegible there.
+    gives separate figures for that variance. Table 6 is not compared.
     """
     rows = []
     plain = {"common_factors": False, "error_variance": 0.5}
