@@ -12,7 +12,7 @@ import pandas as pd
 from panelformula.diagnostics import pairwise, quantile_lm, validity
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.residuals import MOST_UNITS, Residuals
-from panelformula.diagnostics.split_sample import split_lm
+from panelformula.diagnostics.split_sample import OR_CDW, split_lm
 from panelformula.errors import EstimationError, PanelError
 from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.numerics.arguments import check_choice
@@ -41,6 +41,8 @@ _PLAIN_TESTS = {
 _MOST_CELLS_TO_PERMUTE = 10_000
 #: With fewer units than this, splitting the sample costs much power.
 _FEW_UNITS = 20
+#: This opens the note that says why "split-lm" gave way to another test.
+FALLBACK = 'Chosen because "split-lm" cannot run. '
 _BIAS = (
     "Dependence in a quantile regression may bias the slopes, not only their standard errors, "
     "even if the shocks are unrelated to the regressors (Demetrescu, Hosseinkouchack and "
@@ -149,8 +151,8 @@ def _default(fits: Sequence[Residuals], seed: int) -> tuple[list[HypothesisTest]
         return [_run(classical, fit, {}, seed) for fit in fits], reason
     try:
         return [split_lm(fit) for fit in fits], reason
-    except EstimationError:
-        reason = "Chosen because the panel is too small for the split-sample LM test."
+    except EstimationError as error:
+        reason = FALLBACK + str(error).removesuffix(OR_CDW)
         return [_run("cdw" if terms else classical, fit, {}, seed) for fit in fits], reason
 
 

@@ -35,6 +35,7 @@ _LEAST_UNITS = 8
 _WEIGHTING_ROUNDS = 2
 _PREWHITEN_FROM = 0.15
 _UNITS_PER_FACTOR, _PERSISTENT = 12, 0.5
+OR_CDW = ' The test with method="cdw" needs less.'
 
 #: The residuals of one half of the periods, and their mask.
 _Half: TypeAlias = tuple[Floats, Booleans]
@@ -75,15 +76,12 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
     """
     series, autocorrelation = _prewhiten(_series(residuals), residuals)
     traits, adds_to_zero = _traits(residuals), residuals.estimate.shocks == "cce"
-    first, second = (_directions(half, traits, adds_to_zero) for half in _halves(series))
+    halves = _halves(series)
+    first, second = (_directions(half, traits, adds_to_zero) for half in halves)
     used = np.asarray(first.any(axis=1) & second.any(axis=1))
     size = int(used.sum())
-    if size < _LEAST_UNITS + traits.shape[1]:
-        raise EstimationError(
-            f"The split-sample LM test needs {_LEAST_UNITS + traits.shape[1]} units with "
-            f"{_LEAST_FREEDOM} degrees of freedom in each half of the periods, but this fit has "
-            f'{size}. Use a larger panel, a smaller model or method="cdw".'
-        )
+    if size < (needed := _LEAST_UNITS + traits.shape[1]):
+        raise EstimationError(_shortage(series, halves, residuals.estimate, size, needed) + OR_CDW)
 
     sample = np.flatnonzero(used)
     if size > _UNITS_FOR_CUMULANTS:
@@ -97,7 +95,7 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
     pairs, triples = np.cumprod((size - np.arange(3)) / (len(sample) - np.arange(3)))[1:]
     variance = pairs * np.vdot(products, products) / 2
     if variance == 0:
-        raise EstimationError('No two units overlap in both halves of the periods; use "cdw".')
+        raise EstimationError("No two units overlap in both halves of the periods." + OR_CDW)
     skewness = triples * np.vdot(products @ products.T, products) / variance**1.5
     statistic = off_diagonal_sum(first, second) / np.sqrt(variance)
 
@@ -121,6 +119,25 @@ def split_lm(residuals: Residuals) -> HypothesisTest:
         return test
     warn(text, InferenceWarning)
     return replace(test, notes=(text, *test.notes), _warnings=(text,))
+
+
+def _shortage(
+    series: _Series, halves: tuple[_Half, _Half], estimate: Estimate, size: int, needed: int
+) -> str:
+    """Say whether the test lacks units or periods, and what would let it run."""
+    if (n_units := len(series.mask)) < needed:
+        return f"The split-sample LM test needs {needed} units, but this fit has {n_units}."
+    first, second = (mask.shape[1] for _, mask in halves)
+    remedy = "more periods"
+    if series.n_own > 1:
+        remedy = "fewer coefficients in each unit"
+    if estimate.shocks == "cce":
+        remedy = "fewer regressors, or fewer lags of the averages, which cce(lags=...) sets"
+    return (
+        f"The split-sample LM test needs {needed} units with {_LEAST_FREEDOM} degrees of freedom "
+        f"in each part of the sample, but this fit has {size}: each unit fits {series.n_own} "
+        f"coefficient(s), and the parts have {first} and {second} periods. Use {remedy}."
+    )
 
 
 def _doubt(series: _Series, n_units: int, n_factors: int, autocorrelation: float) -> str | None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from panelformula.diagnostics.dependence import FALLBACK
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.diagnostics.persistence import quasi_difference, unit_roots
 from panelformula.diagnostics.residuals import centred_in_units
@@ -162,7 +163,9 @@ def _hidden_factor(evidence: Evidence, test: HypothesisTest) -> str | None:
             "trending factor would look like independent drifts."
         )
     if test.method == "cdw":
-        return "The panel is too small for any test with much power."
+        why = "".join(note for note in test.notes if note.startswith(FALLBACK))
+        weak = '"cdw" has little power, and stands in for "split-lm".'
+        return f"{weak} {why.removeprefix(FALLBACK)}".strip()
     return None
 
 

@@ -129,3 +129,19 @@ def test_averages_that_would_absorb_a_treatment_are_not_suggested():
     assert suggestions("y ~ treated | fe(entity)", data) == [
         'y ~ treated | fe(entity, time) | factors("auto")'
     ]
+
+
+def test_a_fallback_to_cdw_names_its_cause_and_a_remedy_that_works():
+    data = factor_panel(60, 40, n_factors=0)
+    entity, time = (data.index.codes[level] for level in (0, 1))
+    data = data[(entity < 35) | (time >= 23)]  # late entrants make the second part short
+    terms = "y ~ lag(y) + x + I(x**2)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pfm.PanelWarning)
+        many, few = (pfm.panel(f"{terms} | cce(lags={k})", data).fit() for k in (3, 0))
+    doubt = many.diagnose().doubts["cross dependence"]
+    assert re.search(r"fits 13 coefficient.* have \d+ and \d+ periods.*cce\(lags=", doubt)
+    assert few.diagnose().tests["cross dependence"].method == "split-lm"
+    small = pfm.panel("y ~ x | fe(entity, time)", factor_panel(7, 40, n_factors=0)).fit()
+    with pytest.raises(pfm.EstimationError, match="needs 9 units, but this fit has 7"):
+        small.test_cross_dependence("split-lm")
