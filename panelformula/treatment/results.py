@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -84,6 +84,16 @@ class TreatmentResults(PanelResults):
         if self._candidates is None:
             raise AttributeError('Nothing was cross-validated; use factors("auto").')
         return self._candidates.copy()
+
+    @property
+    def diagnose(self) -> NoReturn:
+        """Not available: use `test_pretrends`, and compare the effect under ``factors("auto")``."""
+        # An AttributeError keeps hasattr(results, "diagnose") false.
+        raise AttributeError(
+            "diagnose() does not apply after treatment(), whose residuals hold the effects. Run "
+            "test_pretrends(), look at pfm.plot.event_study(results), and compare the ATT under "
+            'fe(entity, time) with that under fe(entity, time) | factors("auto").'
+        )
 
     def event_study(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the average gap from the counterfactual at each event time.

@@ -107,3 +107,10 @@ def test_an_average_that_moves_only_after_treatment(draw):
 def test_a_lone_donor_is_reported(draw):
     with pytest.warns(pfm.InferenceWarning, match="periods with a single donor"):
         fit(TWO_WAY, draw(n=13, treated=12))
+
+
+def test_diagnose_says_what_to_run_instead(draw):
+    results = fit(TWO_WAY, draw())
+    assert not hasattr(results, "diagnose")
+    with pytest.raises(AttributeError, match=r'test_pretrends.*factors\("auto"\)'):
+        results.diagnose()
