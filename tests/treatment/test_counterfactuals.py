@@ -182,3 +182,21 @@ def test_plots_show_the_results(draw):
     assert_allclose(imputed.get_ydata(), results.counterfactual[2])
     with pytest.raises(pfm.PanelError, match="not among the treated"):
         pfm.plot.counterfactual(results, 9)
+
+
+def test_plots_count_the_units_and_give_the_time_step(draw):
+    data = draw().eval("year = 1920 + 4 * time")
+    results = pfm.panel(f"y ~ x | {TWO_WAY}", data, "entity", "year").fit()
+    counts = results.event_study()["n_units"]
+    paths, study = pfm.plot.counterfactual(results), pfm.plot.event_study(results, window=(-2, 4))
+    assert paths.get_legend().get_texts()[0].get_text() == "actual (mean of 1 to 4 units)"
+    for ax, shown in ((paths, counts), (study, counts.loc[-2:4])):
+        (strip,) = [child for child in ax.child_axes if child.get_ylabel() == "units"]
+        assert {round(bar.get_center()[0]): bar.get_height() for bar in strip.patches} == dict(
+            shown
+        )
+        assert ax.get_xlabel().endswith("(one period is 4 years)")
+    assert list(study.lines[0].get_xdata()) == [-2, -1]
+    for window, message in ((3, "first and the last"), ((40, 50), "run from -15 to 5")):
+        with pytest.raises(pfm.PanelError, match=message):
+            pfm.plot.event_study(results, window=window)
