@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 #: Up to this many units are named on an axis; more would overlap.
 MOST_LABELS = 30
 _MOST_OUTLIERS = 8
-#: The room that a unit's name takes, as shares of the axes' width and height.
-_NAME_WIDTH, _NAME_HEIGHT = 0.25, 0.05
+#: The width of a letter in a unit's name, and the name's height, in inches.
+_LETTER_WIDTH, _NAME_HEIGHT = 0.085, 0.17
 
 
 def prepare(ax: Axes | None, height: float = 4.2) -> Axes:
@@ -150,25 +150,46 @@ def name_outliers(ax: Axes, table: pd.DataFrame, label: Labels) -> None:
     for flat in (np.nanargmin(values), np.nanargmax(values)):
         points.setdefault(flat // values.shape[1], values.flat[flat])
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    taken: list[tuple[float, float]] = []
+    rows = np.repeat(np.arange(len(values)), values.shape[1])
+    dots = (np.column_stack([rows, values.ravel()]) - (left, bottom)) / (right - left, top - bottom)
+    inches, taken = np.array(ax.bbox.size) / ax.figure.dpi, np.empty((0, 4))
     for place, value in sorted(points.items(), key=lambda own: -abs(own[1] - (bottom + top) / 2)):
         x, y = (place - left) / (right - left), (value - bottom) / (top - bottom)
-        # A name stands on the side of the middle, and moves towards it until it is clear.
-        inwards, step = 1 if x < 0.5 else -1, _NAME_HEIGHT / 5 * (1 if y < 0.5 else -1)
-        y = float(np.clip(y - 4 * step, 0.03, 0.97))  # the neighbouring points lie further in
-        while any(abs(x - a) < _NAME_WIDTH and abs(y - b) < _NAME_HEIGHT for a, b in taken):
-            y += step
-        taken.append((x, y))
+        name, inwards = _short_name(table.index[place], label), 1 if x < 0.5 else -1
+        half = np.array([_LETTER_WIDTH * len(name), _NAME_HEIGHT]) / inches / 2
+        # A name stands on the side of the middle, where the neighbouring points lie further in.
+        wanted = np.array([x + (0.04 + half[0]) * inwards, y + (-0.04 if y < 0.5 else 0.04)])
+        centre = _clear_place(wanted, half, inwards, dots, taken)
+        taken = np.vstack([taken, [*centre, *half]])
         ax.annotate(
-            _short_name(table.index[place], label),
+            name,
             (place, value),
-            (x + 0.04 * inwards, y),
+            (centre[0] - half[0] * inwards, centre[1]),
             textcoords="axes fraction",
             ha="left" if inwards > 0 else "right",
             va="center",
             fontsize="small",
             arrowprops={"arrowstyle": "-", "color": "grey", "linewidth": 0.5, "shrinkA": 0},
         )
+
+
+def _clear_place(wanted: Floats, half: Floats, inwards: int, dots: Floats, taken: Floats) -> Floats:
+    """Return the centre nearest to ``wanted`` at which a name covers no other name and no point.
+
+    All are shares of the axes. ``taken`` has each earlier name's centre and half size.
+    """
+    across, up = wanted[0] + inwards * np.linspace(0, 0.2, 6), np.linspace(0.03, 0.97, 95)
+    near = dots[np.abs(dots[:, 0] - across.mean()) < 0.11 + half[0]]
+    boxes = np.vstack([taken, np.column_stack([near, np.full(near.shape, 0.008)])])
+    in_x, in_y = (
+        np.abs(places[:, None] - boxes[:, k]) < half[k] + boxes[:, 2 + k]
+        for k, places in enumerate((across, up))
+    )
+    # Where no place is clear, covering points is the lesser harm.
+    harm = np.where(np.arange(len(boxes)) < len(taken), 2.0 * len(boxes), 2.0)
+    cost = (in_x * harm) @ in_y.T + np.hypot(across[:, None] - wanted[0], up - wanted[1])
+    column, row = np.unravel_index(cost.argmin(), cost.shape)
+    return np.array([across[column], up[row]])
 
 
 def _frame_the_points(ax: Axes, values: Floats, margin: float) -> None:

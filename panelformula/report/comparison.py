@@ -61,7 +61,8 @@ def compare(
         ``"C(region)"`` stands for all of its dummies.
     labels : dict, optional
         Names to print for terms, responses and rows. Like the columns' names and the notes, they
-        may hold mathematics, as in ``r"$\Delta y_{t-1}$"``.
+        may hold mathematics, as in ``r"$\Delta y_{t-1}$"``. A long-run row sums over a variable's
+        lags, so it takes the label of the bare variable: ``"x"``, not ``"lag(x)"``.
     long_run : bool, optional
         Add the long-run effects of the dynamic fits. The default does so if one of them is a
         pooled mean group.

@@ -178,3 +178,17 @@ def test_six_columns_fit_an_article_and_more_continue(fits, tmp_path, copies, n_
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout[-1500:]
     assert not re.search("Overfull|too large", run.stdout)
+
+
+def test_a_table_that_fits_in_smaller_type_breaks_no_line():
+    data = (
+        pfm.simulate.factor_panel(10, 20).reset_index().rename(columns={"entity": "Country Code"})
+    )
+    fit = pfm.panel("y ~ x | fe(entity)", data, "Country Code", "time").fit()
+    labels = {"x": "Long run: Population growth (%)"}
+    latex = pfm.compare(
+        dict.fromkeys(["FE", "CCE", "CCE mean group"], fit), labels=labels
+    ).as_latex()
+    assert latex.count(r"\begin{tabular}") == 1
+    assert "Country Code" in latex
+    assert r"Population growth (\%)" in latex

@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import panelformula as pfm
@@ -74,3 +75,18 @@ def test_a_title_stands_clear_of_the_legend():
     ax.figure.canvas.draw()
     assert title.get_window_extent().ymin >= ax.get_legend().get_window_extent().ymax
     assert [text.get_text() for text in ax.legend().get_texts()] == ["mean(y)", "mean(x)"]
+
+
+def test_names_cover_no_point_and_no_other_name():
+    data = factor_panel(170, 12)
+    slopes = np.r_[
+        -2.8, -2.6, -1.6, -1.4, -1.15, -1.14, -1.13, -1.1, np.linspace(-0.5, 0.1, 161), 1
+    ]
+    data["y"] = data["x"].mul(pd.Series(slopes, data.index.unique(0)), level=0) + 1e-3 * data["y"]
+    ax = pfm.plot.unit_slopes(pfm.panel("y ~ x | mean_group()", data).fit())
+    ax.figure.canvas.draw()
+    boxes = [Text.get_window_extent(name) for name in ax.texts]  # without the leading lines
+    points = ax.transData.transform(ax.lines[0].get_xydata())
+    assert len(boxes) == 8
+    assert [box.count_contains(points) for box in boxes] == [0] * 8
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 8

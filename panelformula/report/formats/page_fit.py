@@ -31,6 +31,7 @@ class _Trial(NamedTuple):
 _TRIALS = (
     _Trial(r"\normalsize", 1.0, None),
     _Trial(r"\small", 0.93, None),
+    _Trial(r"\footnotesize", 0.86, None),
     _Trial(r"\small", 0.93, 10.0),
     _Trial(r"\footnotesize", 0.86, 7.0),
     _Trial(r"\footnotesize", 0.86, 7.0, "body"),
