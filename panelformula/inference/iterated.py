@@ -90,9 +90,14 @@ def with_remainder(covariance: Covariance, corrected: Estimate, before: Estimate
     remainder = share * (corrected.params - before.params)
     notes = covariance.notes
     if share > _LARGEST_SHARE:
+        mean, effective = round(panel.unit_counts.mean()), round(own / share)
+        length = f"about {mean} periods"
+        if effective != mean:
+            length = f"{mean} periods on average (in effect {effective}, as short units weigh more)"
         text = (
-            f"Each unit fits {own} coefficients to about {own / share:.0f} periods, too few for "
-            "the correction to be accurate. The intervals allow for that; a pooled fit is sharper."
+            f"Each unit fits {own} coefficients to {length}, too few for the correction to be "
+            "accurate. The intervals allow for that. If the slopes are equal, a pooled fit is "
+            "sharper."
         )
         notes += (Note(text, InferenceWarning),)
     return replace(

@@ -112,7 +112,11 @@ class LeastSquaresResults(ResidualTests, RegressionResults):
 
     def _facts(self) -> dict[str, Any]:
         fit = f"{self.rsquared:.4f} (adjusted {self.rsquared_adj:.4f}"
-        return super()._facts() | {"R-squared": f"{fit}, within {self.rsquared_within:.4f})"}
+        within = self.rsquared_within
+        fit += f", within {within:.4f})"
+        if within < 0 and self.correction is not None:
+            fit += "; within is negative because corrected slopes do not minimise the residuals"
+        return super()._facts() | {"R-squared": fit}
 
     def _heading(self) -> str:
         return self._title or super()._heading()
