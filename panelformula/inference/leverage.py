@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,10 @@ _LONE_SHARE = 0.1
 #: The other clusters do not inform a direction if they hold less of its information than this.
 _LEAST_INFORMATION = 1e-3
 _FEW_DF = 4
+#: A note names the leading clusters if the effective number is below this share of them all.
+_SMALL_PART = 0.1
+#: A leading cluster has more of a coefficient's variance than this, and than thrice its due.
+_LEADING_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,7 @@ class Support:
     df: Floats  # (K,), the effective number of clusters less one
     lone: Booleans  # (K,), true where the coefficient rests on one cluster
     carriers: list[object]  # the labels of those clusters
+    notes: tuple[Note, ...] = ()  # on the coefficients that a few of many clusters dominate
 
     def vanishes(self, matrix: Floats, estimate: Estimate) -> Booleans:
         """Flag the variances that are rounding error beside those for independent errors."""
@@ -78,7 +83,7 @@ def measure_support(estimate: Estimate, clusters: Sequence[str]) -> Support | No
     )
     for other in others:
         df, carriers = np.minimum(first.df, other.df), first.carriers + other.carriers
-        first = Support(df, first.lone | other.lone, carriers)
+        first = replace(first, df=df, lone=first.lone | other.lone, carriers=carriers)
     return first
 
 
@@ -91,23 +96,47 @@ def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> S
     design = scores.design or scores
     weights = np.tensordot(design.bread, design.regressors, axes=1)
     shares = _normalised(clusters.sums(weights, weights))
-    concentration = (shares**2).sum(axis=0)
+    decisive = shares
     if design.weights is not None:
         # An outlying regressor has no leverage on a quantile unless its cell is near the fit.
         near = _normalised(clusters.sums(weights, weights * design.weights))
-        concentration = np.minimum(concentration, (near**2).sum(axis=0))
+        decisive = np.where(_concentration(near) < _concentration(decisive), near, decisive)
     if estimate.panel.weights is not None:
         # Weights such as populations seldom make the errors equal, so heavy units count for more.
         heavy = _normalised(clusters.sums(weights, estimate.panel.weighted(weights)))
-        concentration = np.maximum(concentration, (heavy**2).sum(axis=0))
-    df = np.maximum(1 / np.maximum(concentration, 1 / len(clusters)) - 1, 1)
+        decisive = np.where(_concentration(heavy) > _concentration(decisive), heavy, decisive)
+    df = np.maximum(1 / np.maximum(_concentration(decisive), 1 / len(clusters)) - 1, 1)
     large = np.flatnonzero(shares.max(axis=1, initial=0) > _LONE_SHARE / 2)
     if len(large) == 0 or len(df) != len(estimate.panel.terms):
         return Support(df, np.zeros(len(df), dtype=bool), [])
     lost = _shares_lost(estimate, clusters, large)
     lone = lost.sum(axis=0) > _LONE_SHARE
     carriers = large[lost[:, lone].max(axis=1, initial=0) > _LONE_SHARE / 2]
-    return Support(df, lone, list(clusters.labels[carriers]))
+    notes: tuple[Note, ...] = ()
+    if clusters.holds_whole_units:
+        few = np.flatnonzero((df < _SMALL_PART * len(clusters)) & ~lone)
+        for k in few:
+            notes += _leading_note(estimate.panel.names[k], decisive[:, k], clusters)
+    return Support(df, lone, list(clusters.labels[carriers]), notes)
+
+
+def _leading_note(name: str, shares: Floats, clusters: Clusters) -> tuple[Note, ...]:
+    """Name the few clusters that hold most of the information on a coefficient, if a few do."""
+    leading = np.flatnonzero(shares > max(_LEADING_SHARE, 3 / len(clusters)))
+    if (total := shares[leading].sum()) <= 0.5:
+        return ()
+    leading = leading[np.argsort(-shares[leading].round(8), kind="stable")]
+    text = (
+        f"Of the {len(clusters):,} {clusters.plural}, {len(leading)} "
+        f"({list_some(clusters.labels[leading])}) {'holds' if len(leading) == 1 else 'hold'} "
+        f"{total:.0%} of the information on {name}, so it has few effective degrees of freedom. "
+        "If that is unexpected, look for extreme values there."
+    )
+    return (Note(text),)
+
+
+def _concentration(shares: Floats) -> Floats:
+    return (shares**2).sum(axis=0)
 
 
 def _normalised(totals: Floats) -> Floats:
