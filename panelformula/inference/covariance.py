@@ -194,7 +194,8 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
     if by_time or covariance.df is None:
         return covariance
     if not options.is_published and not (options.cluster and options.cov_type == "clustered"):
-        return replace(covariance, effective_df=np.minimum(support.df, covariance.df))
+        df = np.minimum(support.df, covariance.df)
+        return replace(covariance, effective_df=df, notes=notes + support.notes)
     return replace(covariance, notes=notes + support.few_notes(names, covariance.df))
 
 

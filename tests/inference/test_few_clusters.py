@@ -231,3 +231,15 @@ def test_a_mean_group_with_factors_refits_them_without_each_group_of_units(quant
     ]
     changes = np.array([(refit.params - results.params).item() for refit in refits])
     assert results.bse.item() == pytest.approx(np.sqrt(changes @ changes * 19 / 20), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_note_names_the_units_that_carry_a_coefficient():
+    data, formula = factor_panel(80, 12, n_factors=0), "y ~ x | fe(entity)"
+    assert "information on" not in " ".join(str(pfm.panel(formula, data).fit()).split())
+    entity = data.index.get_level_values(0)
+    data["x"] *= np.select([entity == 7, entity == 3], [30, 15], 1)
+    squares = data["x"].groupby(level=0).var()
+    share = squares[[7, 3]].sum() / squares.sum()
+    summary = " ".join(str(pfm.panel(formula, data).fit()).split())
+    assert f"Of the 80 entities, 2 (7, 3) hold {share:.0%} of the information on x," in summary
