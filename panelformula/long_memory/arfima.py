@@ -95,8 +95,12 @@ def filter_units(values: Floats, weights: Floats, mask: Booleans) -> Floats:
 
     Series that all units share may be (..., 1, T), and stay so if the filter and mask allow.
     """
+    if len(weights) == 1 and np.trim_zeros(weights[0], "b").tolist() == [1, -1]:
+        return first_differences(values) if mask.all() else first_differences(values) * mask
     is_full, bank = mask.all(), FilterBank(weights) if len(weights) == 1 else None
     n_units = values.shape[-2] if is_full and bank else len(mask)
+    if bank and is_full and 0 < values.size <= CACHED:
+        return bank.apply(values)[0]
     filtered = np.empty((*values.shape[:-2], n_units, values.shape[-1]))
     for units in blocks(n_units, filtered.size // n_units, CACHED) if filtered.size else []:
         own = of_units(values, units)

@@ -34,9 +34,17 @@ class GramCurves:
         place = (points.T - self.bounds[0]) / (self.bounds[1] - self.bounds[0]) * pieces
         piece = np.clip(np.floor(place), 0, pieces - 1)
         basis = chebyshev.chebvander(2 * (place - piece) - 1, terms - 1)
+        if points.shape[1] == 1:
+            # Shared points are each read off their own piece, for all the units at once.
+            flat = self.coefficients.reshape(-1, pieces, terms)
+            values = np.empty((len(points), len(flat)))
+            for number in range(pieces):
+                is_inside = np.nan_to_num(piece[0]) == number
+                values[is_inside] = basis[0, is_inside] @ flat[:, number].T
+            return values.reshape(len(points), n_units, size, size)
         basis = (piece[..., None] == np.arange(pieces))[..., None] * basis[..., None, :]
         basis = basis.reshape(*place.shape, -1).swapaxes(1, 2)
-        flat = self.coefficients.reshape(len(basis), -1, pieces * terms)
+        flat = self.coefficients.reshape(n_units, -1, pieces * terms)
         return np.moveaxis((flat @ basis).reshape(n_units, size, size, -1), 3, 0)
 
     @property

@@ -111,7 +111,8 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     for completed in range(options.max_iter):
         if options.n_factors:
             factors, scales = _factors_given(sample, theta, factors, scales, completed, options)
-        deviance = likelihood.deviance(factors)
+        regression = likelihood.regression(factors)
+        deviance = likelihood.deviance(*regression)
         pooled = deviance.minimise(pooled=True)
         change, theta = np.abs(pooled.theta - theta).max(), pooled.theta
         settled = not options.n_factors or (completed > 0 and change < _TOLERANCE / panel.nobs**0.5)
@@ -120,7 +121,7 @@ def fit_reml(sample: MemorySample, options: MemoryOptions) -> MemoryFit:
     pooled = replace(pooled, converged=pooled.converged and settled)
     names = [f"factor{number + 1}" for number in range(options.n_factors)]
     proxies = pd.DataFrame(final_factors(sample, factors), panel.time.labels, names)
-    fit = _restricted_fit(sample, likelihood.series(factors), deviance, pooled)
+    fit = _restricted_fit(sample, likelihood.series(*regression), deviance, pooled)
     return replace(fit, proxies=proxies)
 
 

@@ -124,5 +124,6 @@ def _restricted_problem(estimate: MemoryEstimate) -> tuple[Floats, Integers, Dev
     """Return the series, degrees of freedom and deviance of the errors, given the common series."""
     sample = fitted_sample(estimate)
     likelihood, factors = RestrictedLikelihood(sample, estimate.options), sample.averages.to_numpy()
-    deviance = likelihood.deviance(factors)
-    return likelihood.series(factors), deviance.df, deviance
+    regression = likelihood.regression(factors)
+    deviance = likelihood.deviance(*regression)
+    return likelihood.series(*regression), deviance.df, deviance

@@ -33,35 +33,31 @@ class RestrictedLikelihood:
 
     def __init__(self, sample: MemorySample, options: MemoryOptions) -> None:
         self._sample, self._options = sample, options
-        self._own = sample.differences(sample.variables)
+        self._own = sample.changes
         self._grid = OrderGrid(options.bounds, sample.mask.shape[1], 1, options.ar)
 
     def scales(self) -> Floats:
         """Return the standard deviations of the units' differenced errors, factors included."""
-        _, fit = self._regression(np.empty((self._sample.panel.n_periods, 0)))
+        _, fit = self.regression(np.empty((self._sample.panel.n_periods, 0)))
         return np.sqrt(squares(fit.resid[0]) / (self._sample.lengths - fit.rank))
 
-    def deviance(self, factors: Floats) -> Deviance:
-        """Return the deviance of `series`."""
+    def deviance(self, common: Floats, fit: UnitRegressions) -> Deviance:
+        """Return the deviance of `series`, given a `regression`."""
         sample = self._sample
-        common, fit = self._regression(factors)
         if sample.panel.is_balanced:
             size = len(self._own) + len(common)
             mixing = np.zeros((len(sample.mask), size, size))
             mixing[:, 0, 0], mixing[:, 1:, :1], mixing[:, 1:, 1:] = 1, -fit.coefs, fit.root
             curves = self._grid.combined(self._own_curves, self._own, common[:, 0], mixing)
         else:
-            curves = self._grid.curves(self._orthogonal(common, fit), sample.mask)
+            curves = self._grid.curves(self.series(common, fit), sample.mask)
         return Deviance(curves, sample.lengths - fit.rank, self._options)
 
-    def series(self, factors: Floats) -> Floats:
+    def series(self, common: Floats, fit: UnitRegressions) -> Floats:
         """Return the differenced response net of its regressors, then their orthonormal basis.
 
         Any basis gives the same deviance, up to a constant; this one conditions it best.
         """
-        return self._orthogonal(*self._regression(factors))
-
-    def _orthogonal(self, common: Floats, fit: UnitRegressions) -> Floats:
         own = self._own
         series = np.empty((len(own) + len(common), *own.shape[1:]))
         series[0] = fit.resid[0]
@@ -71,7 +67,7 @@ class RestrictedLikelihood:
             series[1:, units] = mix_units(series[1:, units], fit.root[units])
         return series
 
-    def _regression(self, factors: Floats) -> tuple[Floats, UnitRegressions]:
+    def regression(self, factors: Floats) -> tuple[Floats, UnitRegressions]:
         """Return the differenced common series, and the response's regression on x and them."""
         common = self._sample.differences(self._sample.basis(factors, constant=True))
         return common, regress_units(self._own[:1], self._own[1:], common)

@@ -110,6 +110,11 @@ class MemorySample:
         stacked -= stacked[..., :1].copy()
         return stacked
 
+    @cached_property
+    def changes(self) -> Floats:
+        """The first differences of `variables`."""
+        return self.differences(self.variables)
+
     def common(self, proxies: Floats) -> Floats:
         """Return the (T, m) series with unit coefficients: trend, observed series, proxies."""
         trend = [self.panel.time.positions[:, None]] if self.trend else []
@@ -164,7 +169,7 @@ def prepare_sample(panel: PanelData, options: MemoryOptions) -> MemorySample:
             )
         sample, failures = _screen(_with_common_series(panel, options), options)
         if not failures:
-            return replace(sample, notes=left_out + sample.notes)
+            return replace(sample, notes=left_out + sample.notes) if left_out else sample
         reason, failed = failures[0]
         if reason == _NO_SLOPES:
             text = (
@@ -203,9 +208,9 @@ def _screen(
     sample: MemorySample, options: MemoryOptions
 ) -> tuple[MemorySample, list[tuple[str, Booleans]]]:
     """Drop the terms that are not identified, and flag the units that are not, by reason."""
-    raw = sample.differences(sample.variables)
+    raw = sample.changes
     net = regress_units(raw, sample.differences(sample.basis(sample.averages.to_numpy()))).resid
-    net *= (squares(net) > ROUNDING * squares(raw))[..., None]
+    net[squares(net) <= ROUNDING * squares(raw)] = 0
     kept, notes = screen_terms(sample.panel, net[1:])
     fit = regress_units(net[:1], net[1:] if kept.all() else net[1:][kept])
     exact = squares(fit.resid[0]) <= ROUNDING * squares(raw[0])
@@ -217,5 +222,6 @@ def _screen(
     failures = {"in units with constant residuals": exact}
     if options.mean_group or options.system:
         failures[_NO_SLOPES] = fit.rank < kept.sum()
-    screened = replace(sample, panel=sample.panel.keep_terms(kept), notes=sample.notes + notes)
-    return screened, [(reason, units) for reason, units in failures.items() if units.any()]
+    if notes or not kept.all():  # a new sample would compute its variables again
+        sample = replace(sample, panel=sample.panel.keep_terms(kept), notes=sample.notes + notes)
+    return sample, [(reason, units) for reason, units in failures.items() if units.any()]

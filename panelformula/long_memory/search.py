@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from panelformula.long_memory.chebyshev import GramCurves
 from panelformula.long_memory.order_grid import OrderGrid
 from panelformula.long_memory.sample import MemoryOptions
 from panelformula.numerics.arrays import Booleans, Floats, Integers, blocks
-from panelformula.numerics.interval_search import Minima, minimise
+from panelformula.numerics.interval_search import Minima, minimise, scan_grid
 from panelformula.numerics.unit_regressions import CACHED, of_units, sweep
 
 #: A second minimum is a rival if its deviance is within the 95% point of χ²(2) of the lowest.
 RIVAL_DEVIANCE = 6.0
 _AR_STEPS_PER_ITER, _AR_TOLERANCE = 5, 1e-5
-_STEP = 1e-3
+_STEP, _SPACING = 1e-3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +69,12 @@ class Deviance:
     def minimise(self, *, pooled: bool) -> Dynamics:
         """Find the lowest deviance of the panel, or of each unit."""
         options = self.options
-        search = partial(minimise, bounds=options.bounds, spacing=0.05, max_iter=options.max_iter)
+        search = partial(
+            minimise, bounds=options.bounds, spacing=_SPACING, max_iter=options.max_iter
+        )
         if not options.ar:
-            minima = search(lambda points: self._values(points, pooled), width=len(self.df))
+            scanned = self._scanned.sum(axis=1, keepdims=True) if pooled else self._scanned
+            minima = search(lambda points: self._values(points, pooled), scanned=scanned)
             count = len(minima.point)
             return Dynamics.of(minima, np.empty((count, 0)), np.zeros(count, dtype=bool), options)
         minima = search(lambda points: self._profile(points, pooled)[0], width=self.curves.width)
@@ -83,6 +86,11 @@ class Deviance:
         """Return each unit's second derivative of half its deviance; there must be no ξ."""
         left, middle, right = self._values(memory + _STEP * np.array([[-1], [0], [1]]), False)
         return (left - 2 * middle + right) / (2 * _STEP**2)
+
+    @cached_property
+    def _scanned(self) -> Floats:
+        """The units' deviances on the grid, where the pooled search and their own both begin."""
+        return self._values(scan_grid(self.options.bounds, _SPACING)[:, None], pooled=False)
 
     def _values(self, points: Floats, pooled: bool) -> Floats:
         """Return the deviance at (G, n) memories, in a model without an autoregression."""
@@ -132,7 +140,9 @@ def _deviance(grams: Floats, df: Integers) -> Floats:
     for k in range(len(left) - 1, 0, -1):
         usable = left[k, k] > floor[k]
         pivot = np.where(usable, left[k, k], 1)
-        left[:k, :k] -= left[k, :k, None] * (left[k, :k] * (usable / pivot))
+        ratios = left[k, :k] * (usable / pivot)
+        for row in range(k):  # only the lower triangle is ever read
+            left[row, : row + 1] -= left[k, row] * ratios[: row + 1]
         log_det += np.log(pivot)
     return df * np.log(np.maximum(left[0, 0], floor[0])).T + log_det.T
 

@@ -36,7 +36,8 @@ def find_shared_paths(panel: PanelData, *, trend: bool) -> SharedPaths:
     paired = _paired(panel)
     common, paths = {}, {}
     for name, values in zip(panel.names, panel.x, strict=True):
-        changes, average = np.diff(values) * paired, average_path(panel, values, np.empty(0))
+        changes = np.diff(values) * paired
+        average = _average_path(changes, paired, np.empty(0))
         if not average.any():
             continue
         if _is_rounding(changes - np.diff(average) * paired, changes):
@@ -66,7 +67,10 @@ def average_path(panel: PanelData, values: Floats, known: Floats) -> Floats:
     netting does the same for their trends and their coefficients on observed series.
     """
     paired = _paired(panel)
-    changes = np.diff(values) * paired
+    return _average_path(np.diff(values) * paired, paired, known)
+
+
+def _average_path(changes: Floats, paired: Booleans, known: Floats) -> Floats:
     net = project([changes], paired, np.diff(known, axis=0)).resid[0] if known.size else changes
     means = net.sum(axis=0) / np.maximum(paired.sum(axis=0), 1)
     # The average of a variable that is demeaned by period is rounding error, and no proxy.

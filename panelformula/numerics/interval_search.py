@@ -37,14 +37,17 @@ def minimise(
     spacing: float = 0.025,
     width: int = 1,
     max_iter: int = MAX_ITER,
+    scanned: Floats | None = None,
 ) -> Minima:
     """Scan a grid, then polish each function's two lowest dips by safeguarded Newton steps.
 
     ``width`` is the count of numbers that the objective holds for one point; it caps memory.
-    The objective is also called just outside the bounds.
+    The objective is also called just outside the bounds. ``scanned`` holds its values on the
+    `scan_grid`, if they are known.
     """
-    grid = np.linspace(*bounds, max(5, round((bounds[1] - bounds[0]) / spacing) + 1))
-    values = np.concatenate([objective(grid[part, None]) for part in blocks(len(grid), width)])
+    grid, values = scan_grid(bounds, spacing), scanned
+    if values is None:
+        values = np.concatenate([objective(grid[part, None]) for part in blocks(len(grid), width)])
     walls = np.pad(values, ((1, 1), (0, 0)), constant_values=np.inf)
     dips = np.where((values < walls[:-2]) & (values <= walls[2:]), values, np.inf)
     places = np.argsort(dips, axis=0, kind="stable")[:2]
@@ -59,6 +62,11 @@ def minimise(
     points, values = (np.take_along_axis(part, order, axis=0) for part in (points, values))
     rival, rival_value = (np.where(has_rival, part[-1], np.nan) for part in (points, values))
     return Minima(points[0], values[0], rival, rival_value, bool(done.all()))
+
+
+def scan_grid(bounds: Bounds, spacing: float) -> Floats:
+    """Return the points that `minimise` scans."""
+    return np.linspace(*bounds, max(5, round((bounds[1] - bounds[0]) / spacing) + 1))
 
 
 def _vertex(walls: Floats, places: Integers) -> Floats:

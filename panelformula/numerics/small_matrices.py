@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from panelformula.numerics.arrays import Floats
+from panelformula.numerics.arrays import Floats, Integers, inverse_root
 
 #: From this many matrices on, eliminating in all at once is the faster way.
 MANY_MATRICES = 24
+# A unit-diagonal matrix whose inverse has a smaller trace than this is clearly of full rank.
+_WELL_CONDITIONED = 1e8
 
 
 def stacked_root(gram: Floats) -> Floats:
@@ -29,6 +31,20 @@ def stacked_root(gram: Floats) -> Floats:
             if j + 1 < m:
                 rows[j + 1 :, j : m + j + 1] -= row[1 : m - j, None] * row
     return rows[:, m:].T.reshape(gram.shape)
+
+
+def inverse_roots(grams: Floats) -> tuple[Floats, Integers]:
+    """Do the job of `inverse_root` on (N, m, m) matrices, by Cholesky where the rank is clear."""
+    count, size, _ = grams.shape
+    # The check of the rank has a cost too, which takes more matrices to repay.
+    if size < 2 or count < 2 * MANY_MATRICES:
+        return inverse_root(grams)
+    root, rank = np.ascontiguousarray(stacked_root(grams)), np.full(count, size)
+    with np.errstate(all="ignore"):
+        doubtful = ~(np.einsum("nii,nij->n", grams, root * root) < _WELL_CONDITIONED)
+    if doubtful.any():
+        root[doubtful], rank[doubtful] = inverse_root(grams[doubtful])
+    return root, rank
 
 
 def stacked_inverse(grams: Floats) -> tuple[Floats, Floats]:

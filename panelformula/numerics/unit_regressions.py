@@ -13,13 +13,10 @@ from panelformula.numerics.arrays import (
     inverse_root,
     unit_cross_products,
 )
+from panelformula.numerics.small_matrices import inverse_roots
 
 #: A block of units with this many numbers stays in the processor's cache between operations.
 CACHED = 2**17
-# With fewer matrices than this, Python's overhead outweighs what the Cholesky factor saves.
-_MANY_MATRICES = 50
-# A unit-diagonal matrix whose inverse has a smaller trace than this is clearly of full rank.
-_WELL_CONDITIONED = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +40,8 @@ def regress_units(values: Floats, *regressors: Floats) -> UnitRegressions:
     A group that all units share may be (m, 1, T).
     """
     (n_values, n_units, length), size = values.shape, sum(map(len, regressors))
+    if size and all(group.shape[1] == 1 for group in regressors):
+        return _regress_on_shared(values, np.concatenate(regressors, dtype=float)[:, 0])
     resid, coefs = np.empty(values.shape), np.empty((n_units, size, n_values))
     root, rank = np.empty((n_units, size, size)), np.empty(n_units, dtype=int)
     for units in blocks(n_units, (size + n_values) * length, 2 * CACHED):
@@ -50,33 +49,25 @@ def regress_units(values: Floats, *regressors: Floats) -> UnitRegressions:
         groups = [np.broadcast_to(of_units(g, units), (len(g), *own.shape[1:])) for g in regressors]
         stacked = np.concatenate([*groups, own], dtype=float)
         products = unit_cross_products(stacked[:size], stacked)
-        root[units], rank[units] = _inverse_roots(products[..., :size])
+        root[units], rank[units] = inverse_roots(products[..., :size])
         coefs[units] = root[units] @ (root[units].swapaxes(1, 2) @ products[..., size:])
         np.subtract(own, mix_units(stacked[:size], coefs[units]), out=resid[:, units])
     return UnitRegressions(resid, coefs, root, rank)
 
 
+def _regress_on_shared(values: Floats, series: Floats) -> UnitRegressions:
+    """Regress every unit on the same (m, T) series, whose Gram matrix is inverted once."""
+    (root, rank), n_units = inverse_root(series @ series.T), values.shape[1]
+    coefs = values @ series.T @ root @ root.T
+    resid = np.dot(coefs.reshape(-1, len(series)), series).reshape(values.shape)
+    np.subtract(values, resid, out=resid)
+    roots, ranks = np.tile(root, (n_units, 1, 1)), np.full(n_units, rank)
+    return UnitRegressions(resid, coefs.transpose(1, 2, 0), roots, ranks)
+
+
 def of_units(series: Floats, units: slice) -> Floats:
     """Return some units' rows of (..., N, T) series, or the (..., 1, T) row that all share."""
     return series if series.shape[-2] == 1 else series[..., units, :]
-
-
-def _inverse_roots(grams: Floats) -> tuple[Floats, Integers]:
-    """Do the job of `inverse_root` on (N, m, m) matrices, by Cholesky where the rank is clear."""
-    count, size, _ = grams.shape
-    if size < 2 or count < _MANY_MATRICES:
-        return inverse_root(grams)
-    # Eliminating in [G, I] leaves the inverse factor on the right. The batch is the last axis.
-    rows = np.concatenate([grams.T, np.broadcast_to(np.eye(size)[..., None], grams.T.shape)], 1)
-    with np.errstate(all="ignore"):
-        for k in range(size):
-            rows[k] /= np.sqrt(rows[k, k])
-            rows[k + 1 :] -= rows[k, k + 1 : size, None] * rows[k]
-        root, rank = rows[:, size:].T.copy(), np.full(count, size)
-        doubtful = ~(np.einsum("nii,ni->n", grams, squares(root)) < _WELL_CONDITIONED)
-    if doubtful.any():
-        root[doubtful], rank[doubtful] = inverse_root(grams[doubtful])
-    return root, rank
 
 
 def squares(values: Floats) -> Floats:

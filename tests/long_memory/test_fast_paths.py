@@ -36,6 +36,13 @@ def test_a_bank_applies_each_filter(length, orders):
     np.testing.assert_allclose(FilterBank(weights).apply(values), exact, atol=1e-8)
 
 
+def test_a_bank_applies_filters_that_have_nothing_in_common():
+    rng = np.random.default_rng(0)
+    values, weights = rng.standard_normal((3, 75)), rng.standard_normal((4, 75))
+    exact = [values @ np.triu(linalg.toeplitz(row)) for row in weights]
+    np.testing.assert_allclose(FilterBank(weights).apply(values), exact, atol=1e-10)
+
+
 @pytest.mark.parametrize(("length", "n_filters"), [(30, 1), (30, 3), (320, 1)])
 def test_filtering_both_ways_is_a_symmetric_toeplitz_product(length, n_filters):
     rng = np.random.default_rng(0)
@@ -70,6 +77,15 @@ def test_combined_curves_survive_a_factor_that_dwarfs_the_errors(lags, loading):
     grid = OrderGrid(bounds, 50, 1, lags)
     curves = grid.combined(grid.curves(own, mask), own, common, mixing)
     assert_curves_match(curves, np.einsum("int,nij->jnt", stacked, mixing), mask, bounds, lags)
+
+
+def test_regressors_that_all_units_share_fit_as_copies_of_them_do():
+    rng = np.random.default_rng(0)
+    y, shared = rng.standard_normal((2, 60, 30)), rng.standard_normal((3, 1, 30))
+    shared[2] = 1e6 * shared[0]
+    fit, plain = regress_units(y, shared), regress_units(y, shared.repeat(60, axis=1))
+    for name in ("resid", "coefs", "inverse", "rank"):
+        np.testing.assert_allclose(getattr(fit, name), getattr(plain, name), atol=1e-10)
 
 
 def test_many_unit_regressions_in_blocks_with_shared_and_collinear_regressors():
