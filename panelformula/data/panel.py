@@ -242,10 +242,10 @@ class PanelData:
             )
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + lost}
         kept = replace(self, mask=mask, dropped=dropped).select()
-        kept.y[~kept.mask] = 0
-        kept.x[:, ~kept.mask] = 0
-        if kept.weights is not None:
-            kept.weights[~kept.mask] = 0
+        if (self.mask & ~mask)[mask.any(axis=1)].any():  # or else only whole units have gone
+            for values in (kept.y, kept.x, kept.weights):
+                if values is not None:
+                    np.copyto(values, 0, where=~kept.mask)
         return kept
 
     def keep_terms(self, kept: Booleans) -> PanelData:

@@ -23,11 +23,12 @@ from panelformula.estimators.factor_search import MAX_ITER, FactorProblem, Facto
 from panelformula.estimators.least_squares import (
     Within,
     fit_mean_group,
+    fit_pooled,
     net_of_shared,
     with_shared,
     within,
 )
-from panelformula.estimators.robust_factors import fit_robust
+from panelformula.estimators.robust_factors import RobustProblem, fit_robust
 from panelformula.estimators.robust_start import RobustStart
 from panelformula.estimators.screening import centre, require_freedom
 from panelformula.numerics.arrays import combine, cross_products, invert_gram
@@ -107,6 +108,20 @@ def fit_untransformed(
 ) -> Estimate:
     """Fit factors with no intercept or effects, as Kapetanios, Serlenga and Shin (2023) do."""
     return fit_interactive(panel.without_intercept(), Effects(), n_factors, MAX_ITER, robust, start)
+
+
+def refit_robust_slopes(
+    panel: PanelData, effects: Effects, n_factors: int, start: RobustStart
+) -> Estimate:
+    """Return the slopes of `fit_robust` from a ``start``, for a jackknife that reads no more.
+
+    The factors count as observed series, so the scores ignore their error.
+    """
+    check_factor_count(panel, effects, n_factors)
+    net = within(panel, effects, reserve=n_factors)
+    likelihood, converged = RobustProblem(net, effects).resume(start, n_factors, MAX_ITER)
+    given = replace(net.panel, common=pd.DataFrame(likelihood.factors))
+    return replace(fit_pooled(given, effects), converged=converged)
 
 
 def fit_interactive_mean_group(

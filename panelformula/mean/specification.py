@@ -15,7 +15,11 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.factor_count import check_factor_options, choose_factors
 from panelformula.estimators.factor_method import fit_factors
-from panelformula.estimators.interactive import fit_interactive, fit_untransformed
+from panelformula.estimators.interactive import (
+    fit_interactive,
+    fit_untransformed,
+    refit_robust_slopes,
+)
 from panelformula.estimators.least_squares import fit_pooled
 from panelformula.estimators.robust_start import start_of
 from panelformula.inference.covariance import estimate_covariance
@@ -110,8 +114,20 @@ def _compare_with_factors(
         two_way[0], rival[0], corrected, cov_type if is_published else "clustered"
     )
     if not is_published:
-        test = hausman.with_jackknife_pvalue(test, two_way, rival, results.model._panel)
+        refitted = rival if rival[0] is results._original else _for_slopes_only(rival)
+        test = hausman.with_jackknife_pvalue(test, two_way, refitted, results.model._panel)
     return test, two_way, rival
+
+
+def _for_slopes_only(rival: Fit) -> Fit:
+    """Give a robust rival the quicker estimator that leaves out the factors' error."""
+    estimate, start = rival[0], start_of(rival[0])
+    if start is None:
+        return rival
+    effects, count = Effects.of(estimate.components), estimate.n_factors
+    return estimate, lambda panel: refit_robust_slopes(
+        panel.without_intercept(), effects, count, start
+    )
 
 
 def _two_way(results: LeastSquaresResults, test: str) -> Fit:

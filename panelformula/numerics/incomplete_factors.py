@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg.lapack import dposv
 
 from panelformula.numerics.arrays import (
     Floats,
@@ -243,8 +243,9 @@ class IncompleteObjective:
 
 
 def _damped_step(hessian: Floats, gradient: Floats, damping: float) -> Floats | None:
-    damped = hessian + damping * np.eye(len(hessian))
-    try:
-        return -cho_solve(cho_factor(damped, check_finite=False), gradient, check_finite=False)
-    except LinAlgError:
-        return None
+    """Return the Newton step, or None if the damped Hessian is not positive definite."""
+    damped = hessian.copy()
+    damped.flat[:: len(damped) + 1] += damping
+    # The transpose is in LAPACK's order, so it is factorised in place.
+    _, step, failure = dposv(damped.T, -gradient, lower=True, overwrite_a=True)
+    return None if failure else step

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpstrf
 
-from panelformula.numerics.arrays import CACHED_CELLS, RANK_TOLERANCE, Floats, blocks, inverse_root
+from panelformula.numerics.arrays import CACHED_CELLS, RANK_TOLERANCE, Floats, blocks
+from panelformula.numerics.small_matrices import inverse_roots
 
 #: K arrays of shape (N, T): a list, which saves a copy, or one (K, N, T) array.
 Grids: TypeAlias = Floats | Sequence[Floats]
@@ -110,7 +111,7 @@ def _project_balanced(values: Grids, series: Floats, traits: Floats) -> Projecti
 def _project_weighted(values: Grids, weights: Floats, series: Floats, traits: Floats) -> Projection:
     weights = weights.astype(float, copy=False)
     (n_periods, m), (n_units, q) = series.shape, traits.shape
-    root, ranks = inverse_root(unit_grams(weights, series))
+    root, ranks = inverse_roots(unit_grams(weights, series))
     inverse = root @ root.swapaxes(1, 2)
 
     by_unit = np.empty((len(values), n_units, m))
@@ -134,7 +135,7 @@ def _project_weighted(values: Grids, weights: Floats, series: Floats, traits: Fl
         unit_coefs = np.einsum("nab,knb->kna", inverse, by_unit)
 
     resid = _subtract_fit(values, series, traits, unit_coefs, period_coefs)
-    resid *= weights > 0
+    resid *= (weights > 0).astype(float)  # converted once, not for each variable
     return Projection(resid, unit_coefs, period_coefs, int(ranks.sum()) + period_rank)
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import panelformula as pfm
 from panelformula.estimators.effects import Effects
+from panelformula.estimators.interactive import refit_robust_slopes
 from panelformula.estimators.robust_factors import fit_robust
 from panelformula.estimators.robust_start import start_of
 
@@ -25,6 +26,16 @@ def test_leaving_units_out_gives_the_same_fit_from_either_start(panel, effects):
     np.testing.assert_array_equal(start_of(full).locate(drawn)[0], units)
     fresh, resumed = (fit_robust(drawn, effects, 2, start=s)[0] for s in (None, start_of(full)))
     assert abs(resumed.params - fresh.params) < 0.01 * abs(fresh.params - full.params)
+
+
+@pytest.mark.parametrize("effects", [Effects(), Effects(entity=True, time=True)])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_quick_refit_has_the_slopes_of_the_whole_one(panel, effects, is_weighted):
+    if is_weighted:
+        panel = replace(panel, weights=panel.mask * np.linspace(1, 3, 30)[:, None])
+    start, part = start_of(fit_robust(panel, effects, 1)[0]), panel.select(slice(28))
+    whole = fit_robust(part, effects, 1, start=start)[0]
+    np.testing.assert_allclose(refit_robust_slopes(part, effects, 1, start).params, whole.params)
 
 
 @pytest.mark.parametrize(
