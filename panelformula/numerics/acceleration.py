@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -43,7 +44,7 @@ def accelerate(
             return second, True
         move = first.point - current.point
         bend = second.point - first.point - move
-        length = float(np.clip(np.sqrt(move @ move / (bend @ bend + 1e-300)), 1, longest))
+        length = min(max(math.sqrt(move @ move / (bend @ bend + 1e-300)), 1), longest)
         try:
             with np.errstate(all="ignore"):
                 leap = step(current.point + 2 * length * move + length**2 * bend)

@@ -150,6 +150,16 @@ class FactorLikelihood:
         return self.mask.astype(float)
 
     @cached_property
+    def _ones(self) -> Floats:
+        """A product with these adds up short rows faster than `np.sum` does."""
+        return np.ones(self.mask.shape[1])
+
+    @cached_property
+    def _prior(self) -> Floats:
+        """The prior precision of (a_i, λ_i), which is flat in the effects."""
+        return np.diag(np.repeat([0.0, 1.0], [self.series.shape[1], self.n_factors]))
+
+    @cached_property
     def _counts(self) -> Floats:
         return self._seen.sum(axis=1)
 
@@ -164,8 +174,9 @@ class FactorLikelihood:
     def _point(
         self, period_coefs: Floats, mean: Floats, log_variances: Floats, log_cells: Floats
     ) -> Floats:
-        logs = np.concatenate([log_variances, log_cells.ravel()])
-        return np.concatenate([period_coefs.ravel(), mean, logs * self._metric])
+        point = np.concatenate([period_coefs.ravel(), mean, log_variances, log_cells.ravel()])
+        point[period_coefs.size + len(mean) :] *= self._metric
+        return point
 
     @cached_property
     def _metric(self) -> Floats:
@@ -201,7 +212,8 @@ class FactorLikelihood:
         log_variances, log_cells = np.log(variances), np.log(cells)
 
         period_coefs, traits, mean, log_spread = self._fit_law(period_coefs, traits, doubt)
-        by_unit = (DEGREES_OF_FREEDOM + 1) * log_cells.sum(axis=1) - self._counts * log_variances
+        by_unit = (DEGREES_OF_FREEDOM + 1) * (log_cells @ self._ones)
+        by_unit -= self._counts * log_variances
         bound = self._copies @ (by_unit + log_doubt - log_spread)
         bound = float(bound + log_periods + len(basis) * log_spread) / 2
         # The unit effects can take over any part of the factors that lies along their series.
@@ -219,9 +231,9 @@ class FactorLikelihood:
         """Return the slopes; and of (a_i, λ_i), the posterior means, covariances and log det."""
         p, q = self.series.shape[1], int(self.time_effects)
         basis = _beside(self.series, period_coefs[:, q:])
-        prior = np.diag(np.arange(basis.shape[1]) >= p)
-        doubt, log_doubt = stacked_inverse(unit_grams(weights, basis) + prior)
-        centre = period_coefs @ np.concatenate([np.ones(q), mean])
+        doubt, log_doubt = stacked_inverse(unit_grams(weights, basis) + self._prior)
+        centre = period_coefs[:, 0] if q else 0
+        centre = centre + period_coefs[:, q:] @ mean
         values = np.concatenate([(self.y - centre)[None], self.x])
         weighted = values * weights
         moments = weighted @ basis
@@ -255,12 +267,14 @@ class FactorLikelihood:
         return np.einsum("tab,tb->ta", inverses, moments), _flat(inverses), log_doubt.sum()
 
     def _fit_scales(self, squares: Floats, variances: Floats) -> tuple[Floats, Floats]:
-        """Return the units' variances and the cells' weights."""
+        """Return the units' variances and the cells' weights, which overwrite ``squares``."""
         nu, counts = DEGREES_OF_FREEDOM, self._counts
-        sums = np.vecdot(squares, (nu + 1) / (nu + squares / variances[:, None]))
+        sums = (nu + 1) * variances * ((squares / (squares + nu * variances[:, None])) @ self._ones)
         typical = _median(sums / counts, self.rows) + _LEAST_VARIANCE
         variances = (sums + _PRIOR_CELLS * typical) / (counts + _PRIOR_CELLS)
-        return variances, (nu + 1) / (nu + squares / variances[:, None])
+        cells = np.divide(squares, variances[:, None], out=squares)
+        cells += nu
+        return variances, np.divide(nu + 1, cells, out=cells)
 
     def _fit_law(
         self, period_coefs: Floats, traits: Floats, doubt: Floats
@@ -278,8 +292,10 @@ class FactorLikelihood:
         mean = mean * (n_units / (n_units + 1))
         gaps = loadings - mean
         spread = gaps.T * shares @ gaps + mean[:, None] * mean / n_units
-        values, vectors = np.linalg.eigh(spread + doubt[:, p:, p:].transpose(1, 2, 0) @ shares)
-        root, inverse = (vectors * values**power @ vectors.T for power in (0.5, -0.5))
+        spread += (shares @ _flat(doubt)).reshape(doubt.shape[1:])[p:, p:]
+        values, vectors = np.linalg.eigh(spread)
+        deviations = np.sqrt(values)
+        root, inverse = vectors * deviations @ vectors.T, vectors / deviations @ vectors.T
         return (
             _beside(effects, factors @ root),
             _beside(traits[:, :q], loadings @ inverse),
