@@ -11,7 +11,14 @@ import numpy as np
 from panelformula.data.groups import Grouping
 from panelformula.data.panel import PanelData
 from panelformula.errors import PanelWarning
-from panelformula.numerics.arrays import Floats, Integers, combine, cross_products, inverse_root
+from panelformula.numerics.arrays import (
+    Floats,
+    Integers,
+    combine,
+    cross_products,
+    inverse_root,
+    recombine,
+)
 
 
 @dataclass(frozen=True)
@@ -118,7 +125,8 @@ class Scores:
         x = self.regressors if self.weights is None else self.regressors * np.sqrt(self.weights)
         gram = cross_products(x, x)
         root, _ = inverse_root(gram)
-        return np.tensordot(root.T, x, axes=1), root, self.bread @ gram @ root
+        x = recombine(root.T, x, overwrite=x is not self.regressors)
+        return x, root, self.bread @ gram @ root
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

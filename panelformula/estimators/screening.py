@@ -14,6 +14,7 @@ from panelformula.numerics.arrays import (
     Floats,
     cross_products,
     inverse_root,
+    recombine,
 )
 
 # A regressor is absorbed when what is left of it is rounding error: relative to its
@@ -61,7 +62,8 @@ def rounding_floor(x: Floats, counts: Floats | int, axes: str = "k") -> Floats:
 
     ``axes`` is "k" for the whole panel, or "nk" for each unit.
     """
-    size, total = np.einsum(f"knt,knt->{axes}", x, x), np.einsum(f"knt->{axes}", x)
+    rows = x if axes == "nk" else x.reshape(len(x), x.shape[1] * x.shape[2])
+    size, total = np.vecdot(rows, rows).T, np.einsum(f"knt->{axes}", x)
     return np.maximum(_OF_VARIATION * (size - total**2 / counts), _OF_SIZE * size)
 
 
@@ -75,29 +77,32 @@ def centre(panel: PanelData, x: Floats, *, by_unit: bool = False) -> tuple[Float
     back = np.tile(np.eye(size), (panel.n_entities, 1, 1)) if by_unit else np.eye(size)
     if INTERCEPT in panel.names:
         place = panel.names.index(INTERCEPT)
-        constant, axes = x[place], "kn" if by_unit else "k"
-        products = np.einsum(f"knt,nt->{axes}", x, constant)
+        constant = x[place]
+        products = np.vecdot(x, constant) if by_unit else cross_products(x, constant[None])[:, 0]
         means = np.divide(
             products, products[place], out=np.zeros_like(products), where=products[place] > 0
         )
         means[place] = 0
         back[..., place, :] -= means.T
-        centred = means.reshape(size, -1, 1) * constant
-        x = np.subtract(x, centred, out=centred)
+        if by_unit:
+            centred = means[..., None] * constant
+            x = np.subtract(x, centred, out=centred)
+        else:
+            x = recombine(back.T, x)
     if len(powers := find_powers(panel)) > 1:
         x, mixing = separate_powers(panel, x, powers, rounding_floor(panel.x, panel.nobs))
         back = back @ mixing
     return x, back
 
 
-def whiten(panel: PanelData, net: Floats) -> tuple[Floats, Floats]:
+def whiten(panel: PanelData, net: Floats, *, overwrite: bool = False) -> tuple[Floats, Floats]:
     """Return orthonormal regressors, and the matrix that takes their coefficients to β.
 
-    They are orthonormal under the panel's weights.
+    They are orthonormal under the panel's weights. With ``overwrite``, ``net`` is used up.
     """
     centred, back = centre(panel, net)
     root, _ = inverse_root(cross_products(panel.weighted(centred), centred))
-    return np.tensordot(root.T, centred, axes=1), back @ root
+    return recombine(root.T, centred, overwrite=overwrite or centred is not net), back @ root
 
 
 def screen_terms(panel: PanelData, net: Floats) -> tuple[Booleans, tuple[Note, ...]]:

@@ -97,7 +97,9 @@ class Clusters:
 
     def sums(self, left: Floats, right: Floats) -> Floats:
         """Sum the products of (K, N, T) and (N, T) or (K, N, T) values by cluster: (G, K)."""
-        kept = "n" if self.holds_whole_units else "t" if len(self.codes) == 1 else "nt"
+        if self.holds_whole_units:
+            return self.add_up(np.vecdot(left, right).T)
+        kept = "t" if len(self.codes) == 1 else "nt"
         partial = np.einsum(f"knt,{'knt'[-right.ndim :]}->{kept}k", left, right)
         return self.add_up(partial.reshape(self.codes.size, len(left)))
 

@@ -106,8 +106,8 @@ def _least_squares_behind(estimate: Estimate) -> Estimate | None:
 def _is_stationary(resid: Floats, loadings: Floats | None) -> bool:
     """Whether no change in the factors would lower the sum of squares."""
     assert loadings is not None
-    gradient, typical = resid.T @ loadings, (resid**2).T @ loadings**2
-    return bool((np.sum(gradient**2, axis=0) < 1e-4 * typical.sum(axis=0)).all())
+    gradient, typical = resid.T @ loadings, np.vecdot(resid, resid) @ loadings**2
+    return bool((np.sum(gradient**2, axis=0) < 1e-4 * typical).all())
 
 
 def refitted_changes(
@@ -154,7 +154,10 @@ def downdated_changes(estimate: Estimate, scores: Scores, clusters: Clusters) ->
     if scores.design is not None and has_factors:
         # A second step's regressors are net of the additive effects, but not of the loadings.
         spare = 1 - _crossing_leverage(estimate, clusters, has_factors=False)
-    grams = clusters.grams(x / np.maximum(spare, 1e-8), x)
+    x /= np.sqrt(np.maximum(spare, 1e-8))
+    grams = clusters.grams(x, x)
+    if np.einsum("gkk->g", grams).max() < 0.5:  # so no cluster's removal comes near singularity
+        return np.linalg.solve(np.eye(len(x)) - grams, moments[..., None])[..., 0] @ to_params.T
     values, vectors = np.linalg.eigh(np.eye(len(x)) - grams)
     inverse = np.divide(1, np.abs(values), out=np.zeros_like(values), where=np.abs(values) > 1e-8)
     steps = np.einsum("gka,ga->gk", vectors, np.einsum("gka,gk->ga", vectors, moments) * inverse)
@@ -188,7 +191,12 @@ def _crossing_leverage(estimate: Estimate, clusters: Clusters, has_factors: bool
 
 
 def _leverage(weights: Floats, basis: Floats) -> Floats:
-    """Return the diagonal of each row's weighted hat matrix on the columns of ``basis``."""
+    """Return the diagonal of each row's weighted hat matrix on the columns of ``basis``.
+
+    Where all cells count the same, one row stands for all.
+    """
     basis = orthonormalise(basis)[0]
+    if weights.dtype == bool and weights.all():
+        return np.vecdot(basis, basis)[None]
     inverse = invert_gram(unit_grams(weights.astype(float), basis))
     return np.einsum("nab,ta,tb->nt", inverse, basis, basis, optimize=True) * weights

@@ -12,7 +12,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note, Scores
 from panelformula.estimators.screening import whiten
 from panelformula.inference.clusters import Clusters
-from panelformula.numerics.arrays import Booleans, Floats, cross_products
+from panelformula.numerics.arrays import Booleans, Floats, cross_products, recombine
 
 #: A coefficient rests on one cluster if more of its variance than this lies in directions
 #: that no other cluster informs.
@@ -94,16 +94,16 @@ def cluster_support(estimate: Estimate, scores: Scores, clusters: Clusters) -> S
     effective number of clusters is 1/Σγ_g² (Carter, Schnepel and Steigerwald 2017).
     """
     design = scores.design or scores
-    weights = np.tensordot(design.bread, design.regressors, axes=1)
+    weights = recombine(design.bread, design.regressors)
     shares = _normalised(clusters.sums(weights, weights))
-    decisive = shares
+    decisive, squares = shares, np.square(weights, out=weights)
     if design.weights is not None:
         # An outlying regressor has no leverage on a quantile unless its cell is near the fit.
-        near = _normalised(clusters.sums(weights, weights * design.weights))
+        near = _normalised(clusters.sums(squares, design.weights))
         decisive = np.where(_concentration(near) < _concentration(decisive), near, decisive)
     if estimate.panel.weights is not None:
         # Weights such as populations seldom make the errors equal, so heavy units count for more.
-        heavy = _normalised(clusters.sums(weights, estimate.panel.weighted(weights)))
+        heavy = _normalised(clusters.sums(squares, estimate.panel.cell_weights))
         decisive = np.where(_concentration(heavy) > _concentration(decisive), heavy, decisive)
     df = np.maximum(1 / np.maximum(_concentration(decisive), 1 / len(clusters)) - 1, 1)
     large = np.flatnonzero(shares.max(axis=1, initial=0) > _LONE_SHARE / 2)

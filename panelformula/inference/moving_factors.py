@@ -39,14 +39,16 @@ class MovingFactors:
         self._weights, self._resid = panel.cell_weights, panel.weighted(estimate.resid)
         self._series = effects.time_basis(panel, parts.factors)
         self._traits = effects.unit_basis(panel, parts.loadings if rank else None)
-        self._x, self._to_params = whiten(panel, effects.remove(panel.x, panel).resid)
+        net = effects.remove(panel.x, panel).resid
+        self._x, self._to_params = whiten(panel, net, overwrite=True)
         self._weighted = panel.weighted(self._x)
         self._roots = inverse_root(unit_grams(self._weights.astype(float), self._series))[0]
         # Maps a unit's own coefficients to the period coefficients that they multiply.
         self._pairing = np.zeros((self._series.shape[1], self._traits.shape[1]))
         self._pairing[len(self._pairing) - rank :, effects.time :] = np.eye(rank)
         self._size = len(self._x) + panel.n_periods * self._traits.shape[1]
-        self._inverse = self._inverted(self._hessian())
+        coupling = self._uniform_coupling() if panel.is_uniform else self._coupling()
+        self._inverse = self._inverted(self._gauss_newton() - coupling)
 
     def changes(self, clusters: Clusters) -> tuple[Floats, Booleans]:
         """Return the slopes of (H − H_g)⁻¹s_g for each cluster, and whether they were found.
@@ -102,21 +104,26 @@ class MovingFactors:
         self._by_period(product)[...] += (own @ self._pairing)[:, :, None] * resid[:, None]
         return product
 
-    def _hessian(self) -> Floats:
-        """Return Σ_i H_i."""
+    def _gauss_newton(self) -> Floats:
+        """Return Σ_i J_i'J_i."""
         x, traits, size = self._x, self._traits, len(self._x)
-        (n_units, n_periods), q = self._weights.shape, traits.shape[1]
+        n_periods, q = len(self._series), traits.shape[1]
         by_period, periods = np.zeros((q, n_periods, q, n_periods)), np.arange(n_periods)
         by_period[:, periods, :, periods] = unit_grams(self._weights.T.astype(float), traits)
         mixed = (traits.T @ self._weighted).reshape(size, q * n_periods)
-        hessian = np.block(
+        return np.block(
             [
                 [cross_products(self._weighted, x), mixed],
                 [mixed.T, by_period.reshape(q * n_periods, -1)],
             ]
         )
+
+    def _coupling(self) -> Floats:
+        """Return Σ_i C_i'C_i."""
+        x, traits, size = self._x, self._traits, len(self._x)
+        total = np.zeros((self._size, self._size))
         budget = max(4 * CACHED_CELLS, self._size**2)
-        for rows in blocks(n_units, self._size * self._series.shape[1], budget):
+        for rows in blocks(len(traits), self._size * self._series.shape[1], budget):
             roots = self._roots[rows].swapaxes(1, 2)
             whitened = roots @ self._series.T * self._weights[rows, None]
             coupling = np.empty((*whitened.shape[:2], self._size))
@@ -125,8 +132,25 @@ class MovingFactors:
             np.multiply(traits[rows, None, :, None], whitened[:, :, None], out=moved)
             moved -= (roots @ self._pairing)[..., None] * self._resid[rows, None, None]
             flat = coupling.reshape(-1, self._size)
-            hessian -= flat.T @ flat
-        return hessian
+            total += flat.T @ flat
+        return total
+
+    def _uniform_coupling(self) -> Floats:
+        """Do as `_coupling` does, where all units have the same whitened series W and pairing P.
+
+        The period columns of C_i are then λ_i' ⊗ W − P ⊗ u_i', for its traits λ_i and residuals
+        u_i, so that the sum needs only the cross-products of those.
+        """
+        traits, resid, root = self._traits, self._resid, self._roots[0]
+        series, pairing = root.T @ self._series.T, root.T @ self._pairing
+        width, slopes = self._size - len(self._x), self._x @ series.T
+        mixed = traits.T @ slopes @ series - (slopes @ pairing).swapaxes(1, 2) @ resid
+        mixed = mixed.reshape(len(slopes), width)
+        crossed = np.einsum("js,tl->jtls", traits.T @ resid, series.T @ pairing)
+        crossed = crossed.reshape(width, width)
+        periods = np.kron(traits.T @ traits, series.T @ series) - crossed - crossed.T
+        periods += np.kron(pairing.T @ pairing, resid.T @ resid)
+        return np.block([[cross_products(slopes, slopes), mixed], [mixed.T, periods]])
 
     def _inverted(self, hessian: Floats) -> Floats:
         """Invert on the steps orthogonal to the series, since the others only renormalise."""

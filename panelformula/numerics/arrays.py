@@ -24,9 +24,12 @@ def cross_products(left: Floats, right: Floats) -> Floats:
     cells = left.shape[-2] * left.shape[-1]
     left, right = left.reshape(len(left), cells), right.reshape(len(right), cells)
     # BLAS multiplies a few very long rows much faster one at a time.
-    if 0 < len(right) <= _FEW_ROWS:
-        return np.stack([left @ row for row in right], axis=1)
-    return left @ right.T
+    if not 0 < len(right) <= _FEW_ROWS:
+        return left @ right.T
+    if len(right) == 1 or cells <= 8 * CACHED_CELLS:
+        return np.array([left @ row for row in right]).T
+    runs = blocks(cells, 1, 2 * CACHED_CELLS)
+    return np.sum([[left[:, run] @ row for row in right[:, run]] for run in runs], axis=0).T
 
 
 def unit_cross_products(left: Floats, right: Floats) -> Floats:
@@ -40,6 +43,16 @@ def combine(x: Floats, coefficients: Floats) -> Floats:
         flat = x.reshape(len(x), math.prod(x.shape[1:]))
         return np.dot(coefficients, flat).reshape(x.shape[1:])
     return np.einsum("knt,nk->nt", x, coefficients)
+
+
+def recombine(weights: Floats, x: Floats, *, overwrite: bool = False) -> Floats:
+    """Return the (L, N, T) combinations that (L, K) weights make of x, in its place if allowed."""
+    cells, weights = x.shape[1] * x.shape[2], np.ascontiguousarray(weights)
+    flat = x.reshape(len(x), cells)
+    out = flat if overwrite and len(weights) == len(x) else np.empty((len(weights), cells))
+    for run in blocks(cells, 1, CACHED_CELLS // 4):
+        np.matmul(weights, flat[:, run], out=out[:, run])
+    return out.reshape(len(weights), *x.shape[1:])
 
 
 def inverse_root(gram: Floats) -> tuple[Floats, Integers]:
@@ -62,6 +75,8 @@ def inverse_root(gram: Floats) -> tuple[Floats, Integers]:
 
 def invert_gram(gram: Floats) -> Floats:
     """Return a scale-free generalised inverse of each positive semidefinite matrix."""
+    if gram.shape[-1] == 1:
+        return 1 / np.where(gram > 0, gram, np.inf)
     root, _ = inverse_root(gram)
     return root @ np.swapaxes(root, -1, -2)
 

@@ -6,12 +6,13 @@ eigenvalues of E'E. Everything is computed from m × m cross-products, m = min(N
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from panelformula.numerics.arrays import Floats
+from panelformula.numerics.arrays import Floats, combine
 
 _STEP_TOLERANCE = 1e-7
 #: Runs that come this near a known minimum, relative to √SSR, end there.
@@ -33,6 +34,11 @@ def is_hopeless(progress: list[float], lowest: float) -> bool:
         return False
     earlier, recent = progress[-5] - progress[-3], progress[-3] - progress[-1]
     return recent < earlier and 50 * (earlier + recent) < progress[-1] - lowest
+
+
+def _is_constant(grid: Floats) -> bool:
+    """Say whether a grid is constant but for rounding error; its first row mostly shows it."""
+    return all(np.ptp(part) <= 1e-13 * abs(grid[0, 0]) for part in (grid[0], grid))
 
 
 @dataclass(frozen=True)
@@ -63,11 +69,23 @@ class ProfileObjective:
         grids = [grid if y.shape[1] <= y.shape[0] else grid.T for grid in (y, *x)]
         length, size = grids[0].shape
         products = np.empty((len(grids), len(grids), size, size))
-        for j, left in enumerate(grids):
-            for k, right in enumerate(grids[: j + 1]):
-                product = left.T @ right
+        means = np.array([np.ones(length) @ grid / length for grid in grids])
+        is_constant = [_is_constant(grid) for grid in grids]
+        for j, grid in enumerate(grids):
+            own = np.outer(length * means[j], means[j]) if is_constant[j] else grid.T @ grid
+            products[j, j] = 2 * own
+        norms, total = np.sqrt(np.einsum("jjaa->j", products)), np.empty_like(grids[0])
+        for j, k in itertools.combinations(range(len(grids)), 2):
+            if is_constant[j] or is_constant[k]:
+                product = np.outer(length * means[j], means[k])
                 products[j, k] = products[k, j] = product + product.T
-        means = np.array([grid.mean(axis=0) for grid in grids])
+                continue
+            # The square of a sum takes half the work of a product. Its terms must be of one size.
+            scale = norms[k] / norms[j]
+            np.multiply(grids[j], scale, out=total)
+            total += grids[k]
+            own = (scale**2 * products[j, j] + products[k, k]) / 2
+            products[j, k] = products[k, j] = (total.T @ total - own) / scale
         return cls(products, means, length, np.zeros(products.shape[:2]))
 
     def search(
@@ -154,8 +172,8 @@ class ProfileObjective:
     def _evaluate(self, point: Floats, rank: int) -> tuple[float, Floats, Floats, Floats]:
         """Return the objective, the eigenpairs of E'E (rising), and S_k = x_k'E + E'x_k."""
         weights = np.append(1, -point)
-        mixed = np.tensordot(weights, self.products, axes=1)
-        gram = np.tensordot(weights, mixed, axes=1) / 2
+        mixed = (weights @ self.products.reshape(len(weights), -1)).reshape(self.products.shape[1:])
+        gram = combine(mixed, weights / 2)
         values, vectors = np.linalg.eigh(gram) if rank else (np.trace(gram)[None], gram[:, :0])
         ssr = values[: len(values) - rank].sum() + self._outside(point)
         return max(ssr, 0), values, vectors, mixed[1:]

@@ -16,6 +16,7 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.numerics.arrays import Floats
 from panelformula.numerics.order_statistics import median_of
+from panelformula.quantile.interior_point import EXACT
 from panelformula.quantile.penalty import is_worth_stacking, solve_penalised
 from panelformula.quantile.problem import (
     PooledProblem,
@@ -32,6 +33,8 @@ FirstStep: TypeAlias = Callable[[PanelData, Sequence[float]], list[Shocks]]
 Problem: TypeAlias = PooledProblem | UnitProblem
 
 _MAD_TO_DEVIATION = 1.4826
+#: The duality gap of a fit that only starts the descent on the smoothed loss.
+_AS_START = 1e-7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,12 +116,13 @@ class QuantileEstimator:
     def _fit_apart(self, problem: Problem, taus: Sequence[float]) -> list[Estimate]:
         """Fit one problem at several quantiles, each of which minimises its own loss."""
         start, design, rows = without_repeats(problem)
-        exact = solve_quantiles(start, design, taus, self.max_iter)
+        tolerance = _AS_START if self.smooth else EXACT
+        exact = solve_quantiles(start, design, taus, self.max_iter, tolerance)
         solutions = dict(zip(taus, exact, strict=True))
         rough = [tau for tau in taus if self.smooth and solutions[tau].resid.any()]
         if not rough:
             return [problem.estimate(solutions[tau].of_units(rows), tau) for tau in taus]
-        bandwidth = self.bandwidth or smoothing_bandwidth(problem.start[problem.panel.mask])
+        bandwidth = self.bandwidth or smoothing_bandwidth(_observed(problem))
         resids = [solutions[tau].resid for tau in rough]
         smoothed = solve_smoothed(resids, design, rough, bandwidth, self.max_iter)
         solutions.update(zip(rough, smoothed, strict=True))
@@ -174,6 +178,11 @@ def _runs(
     """Gather the neighbouring quantiles that share a problem."""
     runs = itertools.groupby(zip(problems, quantiles, strict=True), key=lambda pair: pair[0])
     return [(problem, [tau for _, tau in pairs]) for problem, pairs in runs]
+
+
+def _observed(problem: Problem) -> Floats:
+    panel = problem.panel
+    return problem.start.ravel() if panel.is_balanced else problem.start[panel.mask]
 
 
 def _pick(estimator: QuantileEstimator, place: int, panel: PanelData) -> Estimate:

@@ -72,10 +72,10 @@ class PooledProblem:
         self.panel, self._shocks, self._effects = net.panel, shocks, effects
         self._notes, self._rank = shocks.notes + net.notes, net.projection.rank
         require_freedom(self.panel, self._rank + len(self.panel.terms))
-        x, self._to_params = whiten(self.panel, net.x)
+        x, self._to_params = whiten(self.panel, net.x, overwrite=True)
         self._least_squares = cross_products(x, self.panel.weighted(net.y)[None])[:, 0]
-        self.start = combine(x, -self._least_squares)
-        self.start += net.y
+        self.start = net.y  # ours alone, so the residuals can take its place
+        self.start -= combine(x, self._least_squares)
         self.design = effects_design(self.panel, effects, x)
 
     def estimate(
@@ -88,10 +88,7 @@ class PooledProblem:
         )
         missed = cross_products(x, panel.weighted(unfitted)[None])[:, 0]
         params = self._to_params @ (self._least_squares - missed)
-        rest = combine(panel.x, -params)
-        rest += panel.y
-        rest -= unfitted
-        parts = self._effects.fitted(panel, self._effects.remove([rest], panel))
+        parts = self._components(params, unfitted)
         n_absorbed = self._rank
         if shrunk is not None:
             parts = replace(parts, entity=shrunk)
@@ -115,6 +112,13 @@ class PooledProblem:
             joint=shocks.joint, refined=self._refined,
         )  # fmt: skip
         return replace(estimate, scores=scores)
+
+    def _components(self, params: Floats, unfitted: Floats) -> Components:
+        """Split what the regressors leave of the fitted values into the effects and loadings."""
+        rest = combine(self.panel.x, -params)
+        rest += self.panel.y
+        rest -= unfitted
+        return self._effects.fitted(self.panel, self._effects.remove([rest], self.panel))
 
 
 class UnitProblem:

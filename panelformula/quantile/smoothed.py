@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from panelformula.numerics.arrays import CACHED_CELLS, Booleans, Floats, blocks
+from panelformula.numerics.arrays import CACHED_CELLS, Booleans, Floats, Integers, blocks
 from panelformula.numerics.small_matrices import MANY_MATRICES, stacked_root
 from panelformula.quantile.block_design import BlockDesign
 from panelformula.quantile.equations import NormalEquations
 from panelformula.quantile.solver import QuantileSolution
+
+#: Each row's loss, and each cell's ℓ′ and ℓ″ if they were asked for.
+Evaluation: TypeAlias = tuple[Floats, Floats]
 
 #: The eighth-order kernel k(z) on [−1, 1], as coefficients of 1, z², ..., z¹⁰.
 KERNEL = 3465 / 8192 * np.array([7, -105, 462, -858, 715, -221])
@@ -65,7 +69,7 @@ def _minimise(z: Floats, design: BlockDesign, taus: Floats, max_iter: int) -> Bo
         active = np.flatnonzero(~converged)
         grids = z[active] if converged.any() else z
         settled = _settle_units(grids, design, taus[active], max_iter)
-        moves = _descend(grids.reshape(len(grids), -1), design, taus[active])
+        moves, _ = _descend(grids.reshape(len(grids), -1), design, taus[active])
         if grids is not z:
             z[active] = grids
         converged[active] = settled & (moves < _SETTLED)
@@ -75,27 +79,40 @@ def _minimise(z: Floats, design: BlockDesign, taus: Floats, max_iter: int) -> Bo
 
 
 def _settle_units(z: Floats, design: BlockDesign, taus: Floats, max_iter: int) -> Booleans:
-    """Minimise over each unit's own coefficients, in place; flag the quantiles at rest."""
+    """Minimise over each unit's own coefficients, in place; flag the quantiles at rest.
+
+    A batch takes steps until few of its units are moving; those join the other batches' few.
+    """
     n_units, rows = z.shape[1], z.reshape(-1, z.shape[2])
-    active = np.arange(len(rows) if design.own.shape[-2] else 0)
-    for _ in range(max_iter):
-        if len(active) == 0:
-            break
-        moves = np.empty(len(active))
-        for batch in blocks(len(active), rows.shape[1], CACHED_CELLS):
-            levels, units = np.divmod(active[batch], n_units)
-            moved = rows[active[batch]]
-            moves[batch] = _descend(moved, design.own_part(units), taus[levels])
-            rows[active[batch]] = moved
-        active = active[moves >= _SETTLED]
-    return np.bincount(active // n_units, minlength=len(z)) == 0
+    is_moving = np.full(len(rows), design.own.shape[-2] > 0)
+    steps = np.zeros(len(rows), dtype=int)
+    while len(active := np.flatnonzero(is_moving & (steps < max_iter))):
+        batches = blocks(len(active), rows.shape[1], CACHED_CELLS)
+        fewest = 0 if len(batches) == 1 else CACHED_CELLS // (4 * rows.shape[1])
+        for batch in batches:
+            places, known = active[batch], None
+            for _ in range(max_iter - steps[places].max()):
+                levels, units = np.divmod(places, n_units)
+                moved = rows[places]
+                moves, known = _descend(moved, design.own_part(units), taus[levels], known)
+                rows[places], is_moving[places] = moved, moves >= _SETTLED
+                steps[places] += 1
+                if len(places := places[moves >= _SETTLED]) <= fewest:
+                    break
+    return np.bincount(np.flatnonzero(is_moving) // n_units, minlength=len(z)) == 0
 
 
-def _descend(z: Floats, design: BlockDesign, taus: Floats) -> Floats:
-    """Take a damped Newton step in place, with a length for each row; return the rows' moves."""
+def _descend(
+    z: Floats, design: BlockDesign, taus: Floats, known: Evaluation | None = None
+) -> tuple[Floats, Evaluation]:
+    """Take a damped Newton step in place, with a length for each row; return the rows' moves.
+
+    Also returns the evaluation of the rows that are still moving. If they are separate problems,
+    it holds the derivatives, and is what their next step has ``known``.
+    """
     grid, tilts = design.grid_for(z), taus[:, None] - 0.5
     weights = None if design.weights is None else design.weights.reshape(-1, z.shape[1])
-    before, (slope, curvature) = _evaluate(z, tilts, weights)
+    before, (slope, curvature) = known or _evaluate(z, tilts, weights)
     slope, curvature = slope.reshape(grid), curvature.reshape(grid)
     if design.mask is not None:
         slope *= design.mask
@@ -108,17 +125,22 @@ def _descend(z: Floats, design: BlockDesign, taus: Floats) -> Floats:
         step *= lengths[:, None]
         moves *= lengths
 
-    trying = np.flatnonzero(moves >= _SETTLED)
-    for _ in range(_HALVINGS):
-        if len(trying) == 0:
-            break
-        rows = slice(None) if len(trying) == len(z) else trying
+    def after_step(places: Integers) -> Evaluation:
+        rows = slice(None) if len(places) == len(z) else places
         own = weights[rows] if weights is not None and len(weights) > 1 else weights
-        trying = trying[_evaluate(z[rows], tilts[rows], own, step[rows])[0] >= before[rows]]
-        step[trying] /= 2
-        moves[trying] /= 2
+        return _evaluate(z[rows], tilts[rows], own, step[rows], design.is_separable)
+
+    moving = np.flatnonzero(moves >= _SETTLED)
+    losses, found = after_step(moving)
+    for _ in range(_HALVINGS):
+        if len(worse := np.flatnonzero(losses >= before[moving])) == 0:
+            break
+        step[moving[worse]] /= 2
+        moves[moving[worse]] /= 2
+        losses[worse], found[:, worse] = after_step(moving[worse])
     z -= step
-    return moves
+    goes_on = moves[moving] >= _SETTLED
+    return moves, (losses, found) if goes_on.all() else (losses[goes_on], found[:, goes_on])
 
 
 def _deviations(rows: Floats) -> Floats:
@@ -127,13 +149,13 @@ def _deviations(rows: Floats) -> Floats:
 
 
 def _evaluate(
-    z: Floats, tilts: Floats, weights: Floats | None, step: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """Return each row's loss and each cell's ℓ′ and ℓ″, or only the loss after a trial ``step``.
-
-    ``tilts`` is τ − ½.
-    """
-    derivatives = step is None
+    z: Floats,
+    tilts: Floats,
+    weights: Floats | None,
+    step: Floats | None = None,
+    derivatives: bool = True,
+) -> Evaluation:
+    """Evaluate the loss at ``z``, or after a trial ``step`` from it; ``tilts`` is τ − ½."""
     losses, found = np.zeros(len(z)), np.empty((2 * derivatives, *z.shape))
     coefficients = _POLYNOMIALS[: 1 + 2 * derivatives]
     for rows in blocks(len(z), z.shape[1], CACHED_CELLS):

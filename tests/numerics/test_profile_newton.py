@@ -26,3 +26,13 @@ def test_compression_changes_no_minimum(monkeypatch, seed, terms, strength):
     full = model.fit(cov_type="clustered")
     assert quick.ssr == pytest.approx(full.ssr, rel=1e-10)
     assert_allclose(quick.params.filter(like="x"), full.params.filter(like="x"), rtol=1e-6)
+
+
+def test_products_match_their_definition_with_a_constant_and_unlike_scales():
+    rng = np.random.default_rng(0)
+    grids = rng.standard_normal((4, 30, 8)) * np.array([1e9, 1, 1, 1e-6])[:, None, None]
+    grids[1] = 0.3
+    products = profile_newton.ProfileObjective.from_grids(grids[0], grids[1:]).products
+    for j, k in np.ndindex(4, 4):
+        expected = grids[j].T @ grids[k] + grids[k].T @ grids[j]
+        assert np.abs(products[j, k] - expected).max() < 1e-12 * np.abs(expected).max()
