@@ -1,4 +1,4 @@
-"""Settings of the manual, which ``sphinx-build -W docs docs/_build`` builds without a network."""
+"""Settings of the manual, which ``sphinx-build -W docs docs/_build/html`` builds offline."""
 
 import re
 import shutil
@@ -20,7 +20,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx-mathjax-offline",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 templates_path = ["_templates"]
 default_role = "py:obj"
 
