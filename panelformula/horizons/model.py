@@ -149,8 +149,8 @@ class LocalProjections(PanelModel):
         cov_type : str, optional
             Any that the regression takes. The default clusters by period, with the degrees of
             freedom of the periods that carry each coefficient. With averages or factors it also
-            allows for each unit's own coefficients. A mean group's default adds to the
-            nonparametric covariance the errors that units share in a period.
+            allows for each unit's own coefficients. A mean group's default adds, to
+            that of its regression, the errors that units share in a period.
         cluster : str or list of two, optional
             "time", "entity", "both" or a column, with the conventional degrees of freedom. Left
             out, it is "time", except for "bootstrap", "nonparametric" and mean groups.

@@ -15,6 +15,7 @@ from panelformula.estimators.estimate import Estimate, Note
 from panelformula.formula.design import Design
 from panelformula.formula.variations import SETTINGS, Variations
 from panelformula.inference.covariance import Covariance, mean_group_covariance
+from panelformula.inference.factor_error import with_factor_error
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.results.coefficients import DerivedResults
@@ -138,7 +139,8 @@ def _combine(
         return gradient @ estimate.params, covariance.combined(gradient)
     params = estimate.panel.unit_mean(effects.T)
     options = replace(covariance.options, cov_type="nonparametric", replications=None)
-    return params, mean_group_covariance(effects.T, options, estimate.panel)
+    spread = mean_group_covariance(effects.T, options, estimate.panel)
+    return params, with_factor_error(spread, estimate, covariance, gradients.mean(axis=1))
 
 
 def _are_alike(gradients: Floats) -> bool:

@@ -23,6 +23,7 @@ from panelformula.inference.covariance import (
     corrected_covariance,
     mean_group_covariance,
 )
+from panelformula.inference.factor_error import with_factor_error
 from panelformula.inference.iterated import (
     ITERATED,
     explosive_notes,
@@ -32,6 +33,7 @@ from panelformula.inference.iterated import (
 from panelformula.inference.jackknife import jackknife, jackknife_name, jackknifed
 from panelformula.inference.long_run import LongRunEffects, long_run_effects
 from panelformula.inference.ratio_jackknife import is_plug_in_unstable, jackknifed_long_run
+from panelformula.inference.steady_state import steady_state
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.results.base import PanelResults, announce
@@ -207,9 +209,10 @@ class RegressionResults(PanelResults):
             options = replace(options, cluster=None)  # a ratio belongs to a whole unit
         assert effects.unit_params is not None
         params, spread = self._average(effects.unit_params)
-        effects = replace(
-            effects, params=params, covariance=mean_group_covariance(spread, options, panel)
-        )
+        covariance = mean_group_covariance(spread, options, panel)
+        gradients = steady_state(panel).jacobian(self._estimate.params)
+        covariance = with_factor_error(covariance, self._estimate, self._covariance, gradients)
+        effects = replace(effects, params=params, covariance=covariance)
         if self.correction is None:
             return effects
         text = (

@@ -243,3 +243,15 @@ def test_a_note_names_the_units_that_carry_a_coefficient():
     share = squares[[7, 3]].sum() / squares.sum()
     summary = " ".join(str(pfm.panel(formula, data).fit()).split())
     assert f"Of the 80 entities, 2 (7, 3) hold {share:.0%} of the information on x," in summary
+
+
+def test_the_error_in_the_factors_reaches_a_mean_of_the_units_own_effects():
+    formula = "log(sales) ~ lag(log(sales)) + price + log(price) | fe(entity) | factors(1)"
+    model = pfm.panel(f"{formula} | mean_group()", pfm.datasets.load("cigar"))
+    default, published = model.fit(), model.fit("nonparametric")
+    gradient = np.array([1.0, 0, 0])  # the adjustment is the lag's coefficient less one
+    shared = gradient @ (default.cov_params() - published.cov_params()) @ gradient
+    assert shared > 0
+    spread = published.long_run().bse["adjustment"]
+    assert default.long_run().bse["adjustment"] ** 2 == pytest.approx(spread**2 + shared)
+    assert default.get_margeff().bse["price"] > published.get_margeff().bse["price"]
