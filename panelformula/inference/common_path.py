@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from panelformula.errors import InferenceWarning
@@ -22,8 +24,9 @@ def has_common_path(estimate: Estimate) -> bool:
     if estimate.shocks != "none" or estimate.components.time is None or not panel.is_dynamic:
         return False
     lags = panel.x[[term.predetermined for term in panel.terms]]
+    own = replace(Effects.of(estimate.components).without_groups(), entity=True)
     within, left = (
-        np.sum(Effects(entity=True, time=time).remove(lags, panel).resid ** 2, axis=(1, 2))
+        np.sum(replace(own, time=time).remove(lags, panel).resid ** 2, axis=(1, 2))
         for time in (False, True)
     )
     return bool((left < (1 - _NOTABLE_SHARE) * within).any())

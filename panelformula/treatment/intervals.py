@@ -116,7 +116,7 @@ def average_effects(fit: Imputation, wanted: CellAverages, cov_type: str | None)
         deviations = np.where(by_placebo, common, deviations)
         variances = np.where(by_placebo, spread + np.sum(common**2, axis=0), variances)
         df = np.where(by_placebo, np.maximum(counts - 1, 1), df)
-    if cov_type is None and fit.shrinkage_bias is not None:
+    if fit.shrinkage_bias is not None:
         bias = np.einsum("rt,rt->r", wanted.cells, fit.shrinkage_bias[wanted.units])
         variances = variances + wanted.add_up(bias) ** 2
     slopes = _deviations(slope_moves, np.broadcast_to(is_donor, slope_moves.shape))
