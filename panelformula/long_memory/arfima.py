@@ -29,6 +29,11 @@ def first_differences(values: Floats) -> Floats:
     return changes
 
 
+def is_first_difference(weights: Floats) -> bool:
+    """Whether (N, T) or (1, T) weights are those of 1 − L for all units."""
+    return len(weights) == 1 and weights[0, :2].tolist() == [1, -1] and not weights[0, 2:].any()
+
+
 def whitening_weights(theta: Floats, length: int, base: float = 0.0) -> Floats:
     """Return the weights of λ(L; θ), for series that are differenced ``base`` times already."""
     fractional = fractional_weights(theta[..., 0] - base, length)
@@ -95,7 +100,7 @@ def filter_units(values: Floats, weights: Floats, mask: Booleans) -> Floats:
 
     Series that all units share may be (..., 1, T), and stay so if the filter and mask allow.
     """
-    if len(weights) == 1 and np.trim_zeros(weights[0], "b").tolist() == [1, -1]:
+    if is_first_difference(weights):
         return first_differences(values) if mask.all() else first_differences(values) * mask
     is_full, bank = mask.all(), FilterBank(weights) if len(weights) == 1 else None
     n_units = values.shape[-2] if is_full and bank else len(mask)

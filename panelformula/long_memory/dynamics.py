@@ -11,6 +11,7 @@ from scipy.special import zeta
 from panelformula.long_memory.arfima import (
     asymptotic_information,
     filter_units,
+    is_first_difference,
     score_weights,
     whitening_weights,
 )
@@ -139,7 +140,8 @@ def _factors_given(
     for step in range(_STEPS_PER_ROUND):
         if is_robust or step == 0:
             own = _net_of_slopes(sample, factors, options) if is_robust else sample.variables
-            whitened = filter_units(own, weights, sample.mask)
+            is_known = not is_robust and is_first_difference(weights)
+            whitened = sample.changes if is_known else filter_units(own, weights, sample.mask)
         factors, fresh = update_factors(sample, whitened, factors, scales, theta, options)
         scales = fresh if completed < _REWEIGHTED_ROUNDS else scales
     return factors, scales

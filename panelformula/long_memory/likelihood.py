@@ -93,7 +93,8 @@ def likelihood_terms(
     (n_units, length), size = mask.shape, theta.shape[1]
     scores, information = np.empty((n_units, size)), np.empty((n_units, size, size))
     runs = np.empty((n_units, size))
-    for units in blocks(n_units, size * len(series) * length, CACHED):
+    # A Fourier transform pads the series to twice their length.
+    for units in blocks(n_units, size * len(series) * 2 * length, CACHED):
         own, inside = of_units(theta, units), mask[units]
         whitened = filter_units(series[:, units], whitening_weights(own, length, 1), inside)
         fit = regress_units(whitened[:1], whitened[1:])

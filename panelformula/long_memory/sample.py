@@ -12,7 +12,7 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import DataWarning, EstimationError, list_some
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.screening import drop_thin, screen_terms
-from panelformula.long_memory.arfima import filter_units, first_differences
+from panelformula.long_memory.arfima import filter_units, first_differences, is_first_difference
 from panelformula.long_memory.shared_paths import ROUNDING, average_path, find_shared_paths
 from panelformula.numerics.arrays import Booleans, Floats, Integers
 from panelformula.numerics.interval_search import MAX_ITER, Bounds
@@ -115,6 +115,11 @@ class MemorySample:
         """The first differences of `variables`."""
         return self.differences(self.variables)
 
+    @cached_property
+    def net_changes(self) -> UnitRegressions:
+        """The regressions of `changes` on those of the averages and the other common series."""
+        return regress_units(self.changes, self.differences(self.basis(self.averages.to_numpy())))
+
     def common(self, proxies: Floats) -> Floats:
         """Return the (T, m) series with unit coefficients: trend, observed series, proxies."""
         trend = [self.panel.time.positions[:, None]] if self.trend else []
@@ -143,9 +148,12 @@ class MemorySample:
 
     def defactored(self, weights: Floats, proxies: Floats | None = None) -> tuple[Floats, Integers]:
         """Filter the variables, project off the averages or other proxies, and count the rest."""
-        proxies = self.averages.to_numpy() if proxies is None else proxies
-        basis = filter_units(self.basis(proxies), weights, self.mask)
-        fit = regress_units(filter_units(self.variables, weights, self.mask), basis)
+        if proxies is None and is_first_difference(weights):
+            fit = self.net_changes
+        else:
+            proxies = self.averages.to_numpy() if proxies is None else proxies
+            basis = filter_units(self.basis(proxies), weights, self.mask)
+            fit = regress_units(filter_units(self.variables, weights, self.mask), basis)
         return fit.resid, self.lengths - 1 - fit.rank
 
 
@@ -208,12 +216,12 @@ def _screen(
     sample: MemorySample, options: MemoryOptions
 ) -> tuple[MemorySample, list[tuple[str, Booleans]]]:
     """Drop the terms that are not identified, and flag the units that are not, by reason."""
-    raw = sample.changes
-    net = regress_units(raw, sample.differences(sample.basis(sample.averages.to_numpy()))).resid
-    net[squares(net) <= ROUNDING * squares(raw)] = 0
+    net, floor = sample.net_changes.resid, ROUNDING * squares(sample.changes)
+    if not (is_left := squares(net) > floor).all():
+        net = net * is_left[..., None]
     kept, notes = screen_terms(sample.panel, net[1:])
     fit = regress_units(net[:1], net[1:] if kept.all() else net[1:][kept])
-    exact = squares(fit.resid[0]) <= ROUNDING * squares(raw[0])
+    exact = squares(fit.resid[0]) <= floor[0]
     if exact.all():
         raise EstimationError(
             "The effects, regressors and cross-section averages fit the response exactly, so "

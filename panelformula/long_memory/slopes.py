@@ -95,7 +95,7 @@ def slope_covariances(
     x, counts, length = slopes.net[1:], mask.sum(axis=1), mask.shape[1]
     meat, cov = np.empty((2, len(mask), len(x), len(x)))
     resid = slopes.resid(slopes.units)
-    for units in blocks(len(mask), len(x) * length, CACHED) if len(x) else []:
+    for units in blocks(len(mask), len(x) * 2 * length, CACHED) if len(x) else []:
         own, inside, bread = theta[units], mask[units], slopes.unit_bread[units]
         if options.gls or options.ar:
             psi = Filter(impulse_response(own, length)).convolve(of_units(slopes.weights, units))
