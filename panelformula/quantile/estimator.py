@@ -34,7 +34,7 @@ Problem: TypeAlias = PooledProblem | UnitProblem
 
 _MAD_TO_DEVIATION = 1.4826
 #: The duality gap of a fit that only starts the descent on the smoothed loss.
-_AS_START = 1e-7
+_AS_START = 1e-8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
