@@ -102,8 +102,9 @@ class TestedSeries:
         past, periods = lagged(levels, self.time), mask.any(axis=0)
         changes = levels - past
         own = [changes, past, *(lagged(changes, self.time, lag) for lag in range(1, lags + 1))]
-        stacked = np.concatenate([values[..., periods] for values in own])
-        net = project(stacked, mask[:, periods], self._common(lags)[periods]).resid
+        # Unlike an index, `compress` keeps each series contiguous.
+        grids = [grid for values in own for grid in values.compress(periods, axis=-1)]
+        net = project(grids, mask.compress(periods, axis=-1), self._common(lags)[periods]).resid
         net = net.reshape(lags + 2, len(levels), *net.shape[1:]).transpose(1, 2, 0, 3)
         return net @ net.swapaxes(2, 3)
 
