@@ -238,7 +238,7 @@ WAITS = [
     ('`factors("auto")` on pwt, static', 1.2, lambda: on_pwt(f'{STATIC_GROWTH} | factors("auto")')),
     ("`diagnose()` after two-way FE on pwt", 1.2, diagnosis),
     (
-        "The README's five quantiles on pwt, bootstrapped",
+        "Five quantiles with two factors on pwt, bootstrapped",
         20,
         lambda: on_pwt(HEADLINE, cov_type="bootstrap"),
     ),
@@ -295,7 +295,7 @@ def main():
     for job in JOBS:
         if word not in job.name:
             continue
-        start = f"| {job.name} | {job.size[0]:,} × {job.size[1]} | {job.peer} |"
+        start = f"| {job.name} | {job.size[0]:,} × {job.size[1]:,} | {job.peer} |"
         if not is_installed(job.peer):
             print(f"{start} skipped: {job.peer} is not installed | | | | |")
             continue
