@@ -1,5 +1,7 @@
 """Long-run effects against the ratios written out by hand."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -137,6 +139,7 @@ def test_only_the_adjustment_decides_whether_a_long_run_exists(data):
 
 
 def test_an_adjustment_within_two_errors_of_zero_warns(recwarn):
+    warnings.simplefilter("always")  # by default, a line gives each warning only once
     rng = np.random.default_rng(0)
     frame, walks = (
         pfm.simulate.factor_panel(20, 30),
