@@ -11,9 +11,9 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator
 from panelformula.estimators.least_squares import count_own
 from panelformula.estimators.screening import centre
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.jackknife import halves, refit_half, weighted_fits
 from panelformula.inference.leverage import measure_support
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.instruments.two_stage import InstrumentedEstimate
 from panelformula.numerics.arrays import (
     Booleans,

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from panelformula.data.groups import ROLES
 from panelformula.data.panel import PanelData
@@ -29,85 +28,15 @@ from panelformula.inference.sandwich import (
     describe_clusters,
     made_semidefinite,
 )
+from panelformula.inference.uncertainty import Covariance, blanked
 from panelformula.inference.wild import WILD_DRAWS, WildBootstrap
-from panelformula.numerics.arrays import Booleans, Floats, combine, cross_products, invert_gram
+from panelformula.numerics.arrays import Floats, combine, cross_products, invert_gram
 from panelformula.numerics.kernels import bartlett_sum, newey_west_lags
 
 #: The nonparametric errors count as inflated beyond this multiple of the clustered ones.
 _LARGEST_INFLATION = 2
 #: By default, the jackknife of a mean group leaves out this many groups of units in turn.
 _MEAN_GROUP_REFITS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """A covariance matrix, and how it was found."""
-
-    matrix: Floats
-    options: CovarianceOptions
-    label: str  # for the summary
-    df: int | None = None  # of the t distribution; None for the normal
-    notes: tuple[Note, ...] = ()
-    #: Each coefficient's own degrees of freedom, which then take the place of ``df``.
-    effective_df: Floats | None = None
-    #: The source of p-values and intervals, if that is not the t distribution.
-    wild: WildBootstrap | None = None
-    #: A bound on each coefficient's bias, which p-values and intervals allow for.
-    worst_bias: Floats | None = None
-
-    def combined(self, rows: Floats) -> Covariance:
-        """Return the covariance of (R, K) linear combinations of the first K coefficients.
-
-        A combination has the fewest degrees of freedom of the coefficients in it, and no
-        variance if one of them has none.
-        """
-        rows = np.pad(rows, ((0, 0), (0, len(self.matrix) - rows.shape[1])))
-        missing = (rows != 0) @ np.isnan(np.diag(self.matrix))
-        matrix = _blanked(rows @ np.nan_to_num(self.matrix) @ rows.T, missing)
-        df = self.effective_df
-        if df is not None:
-            df = np.where(rows != 0, df, df.max(initial=1)).min(axis=1, initial=np.inf)
-        wild = None if self.wild is None else self.wild.combined(rows)
-        bias = self.worst_bias
-        if bias is not None:
-            bias = (np.abs(rows) * np.where(rows != 0, bias, 0)).sum(axis=1)
-        return replace(self, matrix=matrix, effective_df=df, wild=wild, worst_bias=bias)
-
-    @property
-    def each_df(self) -> Floats:
-        """The degrees of freedom of each coefficient; infinite for the normal distribution."""
-        if self.effective_df is not None:
-            return self.effective_df
-        return np.full(len(self.matrix), self.df or np.inf)
-
-    @property
-    def joint_df(self) -> float | None:
-        """The denominator's degrees of freedom in a test of all the coefficients at once."""
-        return self.df if self.effective_df is None else float(self.effective_df.min())
-
-    @property
-    def errors(self) -> Floats:
-        """The standard errors."""
-        return np.sqrt(np.maximum(np.diag(self.matrix), 0))
-
-    def pvalues(self, gaps: Floats) -> Floats:
-        """Return two-sided p-values, given each estimate less its value under the null."""
-        if self.wild is not None:
-            return np.where(np.isnan(self.errors), np.nan, self.wild.pvalues(gaps))
-        if self.worst_bias is not None:
-            gaps = np.maximum(np.abs(gaps) - self.worst_bias, 0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            tail = -np.abs(gaps / self.errors)
-        return 2 * (special.stdtr(self.each_df, tail) if self.df else special.ndtr(tail))
-
-    def margins(self, alpha: float) -> Floats:
-        """Return how far the intervals at level 1 − ``alpha`` reach below and above, (K, 2)."""
-        if self.wild is not None:
-            return np.where(np.isnan(self.errors)[:, None], np.nan, self.wild.limits(alpha))
-        level = 1 - alpha / 2
-        critical = special.stdtrit(self.each_df, level) if self.df else special.ndtri(level)
-        bias = 0 if self.worst_bias is None else self.worst_bias
-        return np.outer(critical * self.errors + bias, [1, 1])
 
 
 def estimate_covariance(
@@ -188,7 +117,7 @@ def with_support(covariance: Covariance, estimate: Estimate) -> Covariance:
     support = replace(support, lone=support.lone | vanishes)
     if support.lone.any():
         # Without the small-sample treatment, users ask for the formula as other packages have it.
-        matrix = _blanked(matrix, support.lone if options.small_sample else vanishes)
+        matrix = blanked(matrix, support.lone if options.small_sample else vanishes)
         notes += (support.lone_note(names),)
     covariance = replace(covariance, matrix=matrix, notes=notes)
     if by_time or covariance.df is None:
@@ -381,10 +310,6 @@ _ANALYTIC: dict[str, Callable[[Estimate, CovarianceOptions], Covariance]] = {
     "nonparametric": _nonparametric,
     "wild-bootstrap": _wild_bootstrap,
 }
-
-
-def _blanked(matrix: Floats, missing: Booleans) -> Floats:
-    return np.where(missing[:, None] | missing, np.nan, matrix)
 
 
 def _scaled(

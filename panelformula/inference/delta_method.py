@@ -12,7 +12,7 @@ from scipy import special
 from panelformula.errors import EstimationError, InferenceWarning, PanelError, list_some
 from panelformula.estimators.estimate import Note
 from panelformula.formula.term_names import TermNames, placeholder
-from panelformula.inference.covariance import Covariance
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 
 #: Each function, and its derivative.

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from panelformula.estimators.estimate import Estimate
-from panelformula.inference.covariance import Covariance, mean_group_covariance
+from panelformula.inference.covariance import mean_group_covariance
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 
 

@@ -13,9 +13,9 @@ from panelformula.errors import InferenceWarning, PanelError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.estimators.least_squares import with_params
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.dynamic_bias import UnitBias, amplification, obstacle
 from panelformula.inference.sparse_bias import pooled_bias
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats, invert_gram
 

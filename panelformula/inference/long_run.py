@@ -11,8 +11,9 @@ import numpy as np
 from panelformula.data.panel import Term
 from panelformula.errors import InferenceWarning
 from panelformula.estimators.estimate import Estimate, Note
-from panelformula.inference.covariance import Covariance, mean_group_covariance
+from panelformula.inference.covariance import mean_group_covariance
 from panelformula.inference.steady_state import SteadyState, steady_state
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 
 MEANS_OF_RATIOS = "Means of the units' own ratios."

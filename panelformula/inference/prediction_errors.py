@@ -11,8 +11,8 @@ from panelformula.errors import EstimationError
 from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate
 from panelformula.estimators.prediction import NewRows
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.serial_errors import SerialErrors
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Booleans, Floats, Integers, invert_gram
 
 #: The most coefficients of periods and groups, whose matrix is inverted.

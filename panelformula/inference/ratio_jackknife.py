@@ -8,10 +8,10 @@ import numpy as np
 
 from panelformula.estimators.estimate import Estimate, Estimator, Note
 from panelformula.inference.clusters import Clusters
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.jackknife import halves, refit_half, weighted_fits
 from panelformula.inference.long_run import LongRunEffects
 from panelformula.inference.steady_state import steady_state
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Note
-from panelformula.inference.covariance import Covariance
+from panelformula.inference.uncertainty import Covariance
 from panelformula.long_memory.estimate import MemoryEstimate
 from panelformula.long_memory.likelihood import (
     RestrictedLikelihood,

@@ -10,11 +10,11 @@ from panelformula.data.panel import PanelData
 from panelformula.errors import EstimationError
 from panelformula.estimators.estimate import Estimator
 from panelformula.inference.covariance import (
-    Covariance,
     CovarianceOptions,
     estimate_covariance,
     mean_group_covariance,
 )
+from panelformula.inference.uncertainty import Covariance
 from panelformula.long_memory.arfima import asymptotic_information, score_weights, whitening_weights
 from panelformula.long_memory.estimate import MemoryEstimate, average_units
 from panelformula.long_memory.regression import fit_memory_regression

@@ -9,7 +9,8 @@ import numpy as np
 from panelformula.errors import EstimationError
 from panelformula.estimators.estimate import Note
 from panelformula.inference.bootstrap import DEFAULT_REPLICATIONS
-from panelformula.inference.covariance import Covariance, CovarianceOptions
+from panelformula.inference.covariance import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats, inverse_root
 from panelformula.numerics.kernels import bartlett_sum, newey_west_lags
 from panelformula.numerics.parallel import resample

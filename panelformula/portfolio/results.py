@@ -16,7 +16,7 @@ from panelformula.data.variables import Variables
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import DataError, DataWarning, EstimationError, PanelError, list_some
 from panelformula.estimators.estimate import Note
-from panelformula.inference.covariance import Covariance
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arguments import check_integer
 from panelformula.numerics.arrays import Floats
 from panelformula.portfolio.covariance import BINDING

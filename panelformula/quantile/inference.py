@@ -15,13 +15,13 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Estimator, Scores
 from panelformula.estimators.least_squares import count_own
 from panelformula.inference.covariance import (
-    Covariance,
     CovarianceOptions,
     corrected_covariance,
     estimate_covariance,
 )
 from panelformula.inference.iterated import ITERATED, correct_iteratively, with_remainder
 from panelformula.inference.jackknife import combine_halves, halves, refit_half
+from panelformula.inference.uncertainty import Covariance, blanked
 from panelformula.inference.wild import WildBootstrap
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.cautions import kernel_notes
@@ -117,7 +117,7 @@ def _with_blocks(matrix: Floats, blocks: Sequence[Floats]) -> Floats:
         old, new = (np.nan_to_num(m) / np.outer(scale, scale) for m in (matrix[span, span], block))
         maps.append(scale[:, None] * (_root(new) @ np.linalg.pinv(_root(old), 1e-7)) / scale)
     whole, missing = block_diag(*maps), np.isnan(np.concatenate(list(map(np.diag, blocks))))
-    return np.where(missing[:, None] | missing, np.nan, whole @ matrix @ whole.T)
+    return blanked(whole @ matrix @ whole.T, missing)
 
 
 def _root(matrix: Floats) -> Floats:

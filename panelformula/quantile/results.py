@@ -10,9 +10,9 @@ import numpy as np
 from panelformula.errors import PanelError
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.forecasting.direct import Forecaster
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.iterated import ITERATED, choose_correction
 from panelformula.inference.jackknife import jackknife_name
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.cautions import corrected_tail_notes
 from panelformula.quantile.estimator import QuantileEstimator

@@ -16,7 +16,7 @@ from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import PanelError
 from panelformula.forecasting.path import forecast_path
 from panelformula.formula.term_names import TermNames
-from panelformula.inference.covariance import Covariance
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 from panelformula.quantile.by_quantile import (
     ByQuantile,

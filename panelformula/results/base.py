@@ -23,7 +23,7 @@ from panelformula.forecasting.path import forecast_path
 from panelformula.formula.design import Design
 from panelformula.formula.own_rows import match_rows
 from panelformula.formula.term_names import TermNames
-from panelformula.inference.covariance import Covariance
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 from panelformula.report.maketables_view import MaketablesView
 from panelformula.report.summary import Summary, sample_facts

@@ -15,8 +15,8 @@ from scipy import special
 from panelformula.errors import EstimationError, PanelError, warn
 from panelformula.estimators.estimate import Note
 from panelformula.formula.term_names import TermNames, placeholder
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.delta_method import linearise
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arguments import check_number
 from panelformula.numerics.arrays import Floats, inverse_root
 from panelformula.numerics.keywords import explain_methods

@@ -10,8 +10,8 @@ import pandas as pd
 
 from panelformula.errors import InferenceWarning, PanelError, PanelWarning, warn
 from panelformula.formula.lags import TIME_OPERATORS
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.long_run import LongRunEffects
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arrays import Floats
 from panelformula.report.summary import Summary
 from panelformula.results.base import Stored

@@ -14,8 +14,9 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.formula.design import Design
 from panelformula.formula.variations import SETTINGS, Variations
-from panelformula.inference.covariance import Covariance, mean_group_covariance
+from panelformula.inference.covariance import mean_group_covariance
 from panelformula.inference.factor_error import with_factor_error
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.results.coefficients import DerivedResults

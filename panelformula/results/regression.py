@@ -18,7 +18,6 @@ from panelformula.estimators.group_classes import GroupClasses
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.common_path import common_path_notes
 from panelformula.inference.covariance import (
-    Covariance,
     CovarianceOptions,
     corrected_covariance,
     mean_group_covariance,
@@ -34,6 +33,7 @@ from panelformula.inference.jackknife import jackknife, jackknife_name, jackknif
 from panelformula.inference.long_run import LongRunEffects, long_run_effects
 from panelformula.inference.ratio_jackknife import is_plug_in_unstable, jackknifed_long_run
 from panelformula.inference.steady_state import steady_state
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arguments import check_choice
 from panelformula.numerics.arrays import Floats
 from panelformula.results.base import PanelResults, announce

@@ -14,8 +14,8 @@ from panelformula.errors import EstimationError, InferenceWarning
 from panelformula.estimators.estimate import Estimate, Note
 from panelformula.estimators.prediction import predict_cells
 from panelformula.formula.term_names import TermNames
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.numerics.arguments import check_choice, check_integer, check_number
 from panelformula.numerics.arrays import Floats, combine
 from panelformula.results.base import Model, PanelResults, announce

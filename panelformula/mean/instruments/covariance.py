@@ -12,7 +12,6 @@ from panelformula.estimators.estimate import Estimator, Note
 from panelformula.estimators.screening import whiten
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.covariance import (
-    Covariance,
     estimate_covariance,
     jackknife_covariance,
     with_support,
@@ -20,6 +19,7 @@ from panelformula.inference.covariance import (
 from panelformula.inference.iterated import has_unit_coefficients, with_bias_notes
 from panelformula.inference.leave_out import refitted_changes
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.instruments.two_stage import InstrumentedEstimate
 from panelformula.numerics.arrays import Floats
 

@@ -12,8 +12,9 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Estimate, Scores
 from panelformula.estimators.least_squares import fit_pooled
 from panelformula.estimators.screening import centre
-from panelformula.inference.covariance import Covariance, estimate_covariance
+from panelformula.inference.covariance import estimate_covariance
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.instruments.equation import InstrumentedEquation
 from panelformula.numerics.arrays import Floats, cross_products, invert_gram
 from panelformula.numerics.unit_regressions import UnitRegressions, mix_units, regress_units

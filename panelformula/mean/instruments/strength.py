@@ -13,8 +13,9 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.least_squares import count_own
 from panelformula.formula.term_names import TermNames
-from panelformula.inference.covariance import Covariance, mean_group_covariance
+from panelformula.inference.covariance import mean_group_covariance
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.instruments.first_stage import Partialled, auxiliary_covariance
 from panelformula.mean.instruments.two_stage import InstrumentedEstimate
 from panelformula.numerics.arrays import Floats, cross_products, inverse_root

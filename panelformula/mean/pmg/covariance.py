@@ -16,9 +16,10 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.least_squares import fit_mean_group
 from panelformula.estimators.screening import centre
-from panelformula.inference.covariance import Covariance, mean_group_covariance
+from panelformula.inference.covariance import mean_group_covariance
 from panelformula.inference.iterated import correct_iteratively, with_remainder
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.pmg.bootstrap import (
     LEAST_RESPONSE,
     LongRunErrors,

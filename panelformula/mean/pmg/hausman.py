@@ -8,8 +8,8 @@ from scipy import special
 
 from panelformula.diagnostics.outcome import HypothesisTest
 from panelformula.errors import EstimationError
-from panelformula.inference.covariance import Covariance
 from panelformula.inference.options import CovarianceOptions
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.pmg.estimator import PooledMeanGroupEstimate, unit_long_runs
 from panelformula.numerics.arrays import Floats, inverse_root, invert_gram
 from panelformula.results.coefficients import hotelling_test

@@ -15,10 +15,11 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.interactive import pooled_effects
 from panelformula.formula.averaged import AverageChoice, check_names
-from panelformula.inference.covariance import Covariance, estimate_covariance, mean_group_covariance
+from panelformula.inference.covariance import estimate_covariance, mean_group_covariance
 from panelformula.inference.dynamic_bias import obstacle
 from panelformula.inference.iterated import with_bias_notes
 from panelformula.inference.options import CovarianceOptions, cluster_names
+from panelformula.inference.uncertainty import Covariance
 from panelformula.mean.pmg.covariance import information_covariance, wild_covariance
 from panelformula.mean.pmg.estimator import (
     MAX_STEPS,
