@@ -276,11 +276,15 @@ class RegressionResults(PanelResults):
         announce(note for note in results._notes() if note not in self._notes())
         return results
 
+    @functools.cached_property
+    def _common_path_notes(self) -> tuple[Note, ...]:
+        return common_path_notes(self._estimate, self.correction is not None)
+
     def _notes(self) -> tuple[Note, ...]:
         estimate = self._estimate
         is_biased = estimate.panel.is_dynamic and has_unit_coefficients(estimate)
         is_said = any("bias_corrected()" in note.text for note in self._covariance.notes)
-        notes = (*super()._notes(), *common_path_notes(estimate, self.correction is not None))
+        notes = super()._notes() + self._common_path_notes
         if self.correction is not None or is_said or not is_biased:
             return notes
         text = (

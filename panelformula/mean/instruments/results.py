@@ -15,7 +15,6 @@ from panelformula.estimators.effects import Effects
 from panelformula.estimators.estimate import Note
 from panelformula.estimators.least_squares import count_own
 from panelformula.formula.term_names import TermNames
-from panelformula.inference.common_path import common_path_notes
 from panelformula.mean.instruments.overidentification import overidentification
 from panelformula.mean.instruments.strength import FirstStage, weakness_notes
 from panelformula.mean.instruments.two_stage import (
@@ -236,8 +235,8 @@ class InstrumentedResults(LeastSquaresResults):
         return [*stage, *super()._tables()]
 
     def _notes(self) -> tuple[Note, ...]:
-        path = common_path_notes(self._estimate, self.correction is not None)
-        return self._estimate.notes + self._weakness() + self._covariance.notes + path
+        notes = self._estimate.notes + self._weakness() + self._covariance.notes
+        return notes + self._common_path_notes
 
     def _weakness(self) -> tuple[Note, ...]:
         return weakness_notes(self._first_stage, self._instrumented, self._has_robust_mean)
